@@ -1,0 +1,1 @@
+"""The built-in sources, stages and sinks. They use only what any other plugin may."""

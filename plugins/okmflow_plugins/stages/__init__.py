@@ -1,0 +1,1 @@
+"""The built-in stages, one entry point each."""
