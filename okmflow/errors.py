@@ -1,0 +1,50 @@
+"""The errors okmflow raises, divided by who must act. Each knows its exit code."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import ClassVar
+
+
+class OkmflowError(Exception):
+    """An error whose message is written for the user, and shown without a traceback."""
+
+    exit_code: ClassVar[int] = 1
+
+
+class PipelineError(OkmflowError):
+    """The pipeline or the command is wrong, and its author must change it."""
+
+    exit_code = 2
+
+
+class RunError(OkmflowError):
+    """The run failed on its data or its surroundings. The last checkpoint is still good."""
+
+
+class StateLockedError(OkmflowError):
+    """Another run holds the state. Nobody need act: try again later."""
+
+    exit_code = 75  # EX_TEMPFAIL in sysexits.h
+
+
+class OutputClosed(Exception):
+    """Raised by a sink whose reader has left, as `| head` does, to end the run quietly.
+
+    No further checkpoint is taken, so the next run offers the undelivered rows again.
+    """
+
+
+def missing_extra(purpose: str, extra: str) -> PipelineError:
+    """The error for a feature whose optional dependencies are not installed."""
+    return PipelineError(
+        f"{purpose} needs the '{extra}' extra. "
+        f'Install it from okmflow\'s folder with: pip install ".[{extra}]"'
+    )
+
+
+def suggest(wrong: str, valid: Iterable[str]) -> str:
+    """A sentence that names the valid name nearest to `wrong`, or else lists them."""
+    names = {name.casefold(): name for name in valid}
+    if nearest := get_close_matches(wrong.casefold(), names, n=1):
+        return f"Did you mean {names[nearest[0]]!r}?"
+    return f"Choose from: {', '.join(names.values())}." if names else ""

@@ -1,0 +1,37 @@
+"""Everything a plugin needs: the contracts, their options, the context and the hooks."""
+
+from okmflow.errors import OutputClosed, PipelineError, RunError, suggest
+from okmflow.plugin.context import Context, Reject
+from okmflow.plugin.contracts import (
+    Component,
+    LookAheadStage,
+    ReplayableSource,
+    Sink,
+    Source,
+    Stage,
+)
+from okmflow.plugin.entries import Entries
+from okmflow.plugin.hooks import hookimpl
+from okmflow.plugin.options import Duration, Options, PipelinePath
+from okmflow.plugin.summary import Summary
+
+__all__ = [
+    "Component",
+    "Context",
+    "Duration",
+    "Entries",
+    "LookAheadStage",
+    "Options",
+    "OutputClosed",
+    "PipelineError",
+    "PipelinePath",
+    "Reject",
+    "ReplayableSource",
+    "RunError",
+    "Sink",
+    "Source",
+    "Stage",
+    "Summary",
+    "hookimpl",
+    "suggest",
+]

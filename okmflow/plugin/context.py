@@ -1,0 +1,72 @@
+"""A component's one link to the run around it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+
+import anyio
+
+
+@dataclass(frozen=True, slots=True)
+class Reject:
+    """A row that could not be used, with all that is needed to find and mend it."""
+
+    origin: str
+    line: int | None
+    reason: str
+    raw: str
+
+
+class Context(ABC):
+    """Given to each component by the engine. Its methods may be called from worker threads."""
+
+    name: str
+    """The component's name, which is its identity in the checkpoint."""
+    pipeline_id: str
+    """Random hex digits that last as long as the state does, for naming what must not clash."""
+    pipeline_folder: Path
+    """Where the pipeline's relative paths start."""
+    durable: bool
+    """False under `checkpoint: false`, where the state lasts only as long as the run."""
+    fresh: bool
+    """Whether this run was started with `--fresh`."""
+    own_paths: tuple[Path, ...]
+    """The state folder and every sink's `outputs`, which a source must never read back."""
+    stopping: anyio.Event
+    """Set when the run is asked to stop. From then on, wait for nothing slow."""
+
+    @abstractmethod
+    def reject(self, reject: Reject) -> None:
+        """Set a row aside. It is stored with the same checkpoint as the component's state."""
+
+    @abstractmethod
+    def count(self, what: str, amount: int = 1) -> None:
+        """Add to a counter in the summary and the metrics, such as `rows_unlabelled`."""
+
+    @abstractmethod
+    def gauge(self, what: str, value: float) -> None:
+        """Set a current value in the metrics, such as `centers`."""
+
+    @abstractmethod
+    def note(self, message: str) -> None:
+        """Add a line to the summary that ends the run. Repeats are dropped."""
+
+    @abstractmethod
+    def warn(self, message: str) -> None:
+        """Tell the user now, and keep the warning in the summary. Repeats are dropped."""
+
+    @abstractmethod
+    def fail_at_end(self, message: str) -> None:
+        """Let the run finish and commit, and then have it fail with this message."""
+
+    @abstractmethod
+    def progress(self, done: float, total: float) -> None:
+        """Say how far this source is through this run's input, in any one unit."""
+
+    @abstractmethod
+    def scale_changed(self, row: int) -> None:
+        """Tell observers that a model saw a scale change at its `row`-th row."""
+
+    @abstractmethod
+    def request_checkpoint(self) -> None:
+        """Ask for a checkpoint without waiting for the interval."""

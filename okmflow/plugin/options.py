@@ -1,0 +1,57 @@
+"""A component's options are a pydantic model: validation, schema and docs all come from it."""
+
+import math
+import re
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+    WithJsonSchema,
+)
+
+
+class Options(BaseModel):
+    """Base of every options model. Unknown keys are mistakes, and errors never echo a value."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        validate_default=True,
+        coerce_numbers_to_str=True,  # a column may be called 1
+        hide_input_in_errors=True,
+        defer_build=True,
+    )
+
+
+_SECONDS_PER = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0}
+_DURATION = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(ms|s|m|h|d)?\s*")
+
+
+def _seconds(value: object) -> float:
+    seconds = math.nan
+    if isinstance(value, str) and (match := _DURATION.fullmatch(value)):
+        seconds = float(match[1]) * _SECONDS_PER[match[2] or "s"]
+    elif isinstance(value, int | float) and not isinstance(value, bool):
+        seconds = value
+    if not 0 < seconds < math.inf:
+        raise ValueError("write a duration above zero, such as 0.05s, 10m or 2h")
+    return seconds
+
+
+def _from_pipeline_folder(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder") or Path.cwd()
+    return folder / path.expanduser()
+
+
+Duration = Annotated[
+    float, BeforeValidator(_seconds), WithJsonSchema({"type": ["string", "number"]})
+]
+"""Seconds, written as `0.05s`, `10m` or `2h`."""
+
+PipelinePath = Annotated[Path, AfterValidator(_from_pipeline_folder)]
+"""An absolute path. A relative one is taken from the pipeline file's folder."""
