@@ -1,6 +1,7 @@
 """Everything a plugin needs: the contracts, their options, the context and the hooks."""
 
 from okmflow.errors import OutputClosed, PipelineError, RunError, suggest
+from okmflow.plugin.clustering import ClusteringStage, NovelRow
 from okmflow.plugin.context import Context, Reject
 from okmflow.plugin.contracts import (
     Component,
@@ -16,11 +17,13 @@ from okmflow.plugin.options import Duration, Options, PipelinePath
 from okmflow.plugin.summary import Summary
 
 __all__ = [
+    "ClusteringStage",
     "Component",
     "Context",
     "Duration",
     "Entries",
     "LookAheadStage",
+    "NovelRow",
     "Options",
     "OutputClosed",
     "PipelineError",

@@ -1,0 +1,55 @@
+"""What `audit`, `export` and `report` ask of a stage that holds models."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from okmflow.plugin.contracts import OptionsT, Stage
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pyarrow as pa
+    from numpy.typing import NDArray
+
+    from okmflow import OnlineCluster
+
+
+@dataclass(frozen=True, slots=True)
+class NovelRow:
+    """A row that lay far from all that came before it."""
+
+    row: int
+    """Its place among the rows that its model has learned, from 1."""
+    novelty: float
+    cluster: int
+    cells: dict[str, str]
+    """Its input values as text, by column. Long values and wide rows are cut short."""
+
+
+class ClusteringStage(Stage[OptionsT]):
+    """A stage that keeps one model, or one for each key.
+
+    These methods are called after `open`, and may block. A `key` is the text of `--key`: None
+    for a stage with one model. One that is missing or not wanted raises `PipelineError`.
+    """
+
+    @abstractmethod
+    def model(self, key: str | None = None) -> OnlineCluster:
+        """The saved model, whose clusters are those that labelled the last run. Only read it.
+
+        Raises `PipelineError` if there is none yet.
+        """
+
+    @abstractmethod
+    def new_model(self) -> OnlineCluster:
+        """A model as a first run would start with, for the caller to keep."""
+
+    @abstractmethod
+    def vectors(self, batch: pa.RecordBatch, key: str | None = None) -> NDArray[np.float64]:
+        """The rows of a batch that this key's model would learn, in order and in input units."""
+
+    @abstractmethod
+    def novel_rows(self, key: str | None = None) -> list[NovelRow]:
+        """The few most novel rows so far, the most novel first."""
