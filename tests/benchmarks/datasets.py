@@ -46,7 +46,7 @@ def _flights():
 
 def _kdd():
     symbolic = [1, 2, 3, 6, 11, 20, 21, 41]
-    return _csv("kddcup.data_10_percent.gz", header=None, usecols=lambda n: n not in symbolic)
+    return _csv("kddcup.data_10_percent.gz", header=None).drop(columns=symbolic)
 
 
 _READERS = {
