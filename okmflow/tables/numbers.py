@@ -1,0 +1,106 @@
+"""The numbers in a column of any type, including one that a stray word has made text.
+
+How a text column spells its numbers is told by its field's metadata, under `okmflow.decimal`:
+
+    .     1,234.5     a decimal point, and commas, spaces or apostrophes between thousands
+    ,     1.234,5     a decimal comma, and points, spaces or apostrophes between thousands
+    .,    1234.5 or 1234,5; nothing between thousands
+
+Without it, only plain numbers such as `-1234.5` and `1e-3` count.
+"""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_DECIMAL_KEY = b"okmflow.decimal"
+
+# As pandas, R, SQL dumps, spreadsheets and the UCI data sets write it.
+_MISSING = (
+    r"(?i)^[\s\p{Zs}]*(?:|n/?a|n\.a\.?|[-+]?nan|null|none|nil|missing|undefined|<na>|\\N"
+    r"|#n/a|#na|#nv|#div/0!|#value!|#num!|#null!|#ref!|-?1\.#(?:ind|qnan)|\?|\.|-+|–|—)[\s\p{Zs}]*$"
+)
+_GAP = r"'’\p{Zs}"
+
+
+def to_numbers(array: pa.Array, field: pa.Field | None = None) -> pa.Array:
+    """The column as float64, with null wherever it holds no number.
+
+    NaN becomes null, infinities stay, and integers above 2^53 are rounded. A column that cannot
+    hold numbers, such as one of dates or lists, gives only nulls.
+    """
+    array = _decoded(array)
+    kind = array.type
+    if _is_text(kind):
+        metadata = (field.metadata if field is not None else None) or {}
+        return _parse(_as_strings(array), metadata.get(_DECIMAL_KEY, b"").decode())
+    if pa.types.is_floating(kind):
+        numbers = array.cast(pa.float64())
+        return _null_where(pc.is_nan(numbers), numbers)
+    if pa.types.is_decimal(kind):
+        # Through text, because the direct cast is not correctly rounded.
+        return array.cast(pa.string()).cast(pa.float64())
+    if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+        return array.cast(pa.float64(), safe=False)
+    return pa.nulls(len(array), pa.float64())
+
+
+def is_missing(array: pa.Array) -> pa.BooleanArray:
+    """True for nulls, NaN, and text that usually means a missing number: `NA`, `?`, `-`, ..."""
+    array = _decoded(array)
+    if _is_text(array.type):
+        spelled = pc.match_substring_regex(_as_strings(array), _MISSING)
+        return pc.or_kleene(array.is_null(), spelled)
+    if pa.types.is_floating(array.type):
+        return array.cast(pa.float64()).is_null(nan_is_null=True)
+    return array.is_null()
+
+
+def _decoded(array: pa.Array) -> pa.Array:
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    # Binary too: that is how Impala and Hive store text.
+    return kind in (
+        pa.string(),
+        pa.large_string(),
+        pa.string_view(),
+        pa.binary(),
+        pa.large_binary(),
+        pa.binary_view(),
+    )
+
+
+def _as_strings(array: pa.Array) -> pa.Array:
+    if array.type == pa.string():
+        return array
+    # Bytes that are not UTF-8 match no pattern here, so they need no check.
+    return array.cast(pa.large_binary()).view(pa.large_string())
+
+
+def _null_where(mask: pa.Array, array: pa.Array) -> pa.Array:
+    return pc.if_else(mask, pa.nulls(len(array), array.type), array) if mask.true_count else array
+
+
+def _parse(cells: pa.Array, decimal: str) -> pa.Array:
+    cells = _null_where(pc.invert(pc.match_substring_regex(cells, _grammar(decimal))), cells)
+    if pc.match_substring_regex(cells, r"[^-+.,0-9eE]").true_count:
+        cells = pc.replace_substring(
+            pc.replace_substring_regex(cells, rf"[\s{_GAP}]", ""), "−", "-"
+        )
+    if thousands := {".": ",", ",": "."}.get(decimal):
+        cells = pc.replace_substring(cells, thousands, "")
+    if "," in decimal:
+        cells = pc.replace_substring(cells, ",", ".")
+    return cells.cast(pa.float64())
+
+
+def _grammar(decimal: str) -> str:
+    mark = {",": ",", ".,": "[.,]"}.get(decimal, r"\.")
+    whole = r"\d+"
+    if thousands := {".": ",", ",": r"\."}.get(decimal):
+        # Pairs before the last three digits are the Indian way: 12,34,567.
+        whole += rf"|[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}" if decimal == "." else ""
+        whole += rf"|[1-9]\d{{0,2}}(?:(?:{thousands}\d{{3}})+|(?:[{_GAP}]\d{{3}})+)"
+    number = rf"(?:(?:{whole})(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?"
+    return rf"^[\s\p{{Zs}}]*[-+−]?(?:{number}|[iI][nN][fF](?:inity|INITY)?)[\s\p{{Zs}}]*$"
