@@ -1,0 +1,36 @@
+"""Arrow values from Python ones, without `pa.array` and `pa.scalar`.
+
+Those two import pandas wherever it is installed, which takes longer than a short run. So does
+passing a plain Python value to a function of `pyarrow.compute`.
+"""
+
+from array import array
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import pyarrow as pa
+
+
+def array_of(values: Sequence[Any]) -> pa.Array:
+    """An array of values that are all `str`, all `bool`, all `int` or all `float`."""
+    if not values:
+        return pa.nulls(0)
+    if isinstance(values[0], str):
+        encoded = [value.encode() for value in values]
+        offsets = array("i", accumulate(map(len, encoded), initial=0))
+        return _from_buffers(pa.string(), len(values), offsets, b"".join(encoded))
+    if isinstance(values[0], bool):
+        return _from_buffers(pa.uint8(), len(values), bytes(values)).cast(pa.bool_())
+    if isinstance(values[0], int):
+        return _from_buffers(pa.int64(), len(values), array("q", values))
+    return _from_buffers(pa.float64(), len(values), array("d", values))
+
+
+def scalar_of(value: str | bool | int | float) -> pa.Scalar:
+    """One value, to pass to a function of `pyarrow.compute`."""
+    return array_of([value])[0]
+
+
+def _from_buffers(data_type: pa.DataType, length: int, *buffers: object) -> pa.Array:
+    return pa.Array.from_buffers(data_type, length, [None, *map(pa.py_buffer, buffers)])
