@@ -1,0 +1,30 @@
+"""The `files` source: CSV, JSON and Parquet files, each row once, whatever happens to them.
+
+`discovery` lists the files, `identity` tells which are known, and `planner` writes what is unread
+in the `ledger`. `share_reader` then reads it, through `text_file` or `parquet_file`.
+"""
+
+from okmflow.plugin import hookimpl
+from okmflow_plugins.reading import ReadOptions
+from okmflow_plugins.sources.files.settings import PathOptions, Settings
+from okmflow_plugins.sources.files.source import FileSource
+
+
+class FilesOptions(ReadOptions, PathOptions):
+    """Where the files are, and overrides for what is detected about them."""
+
+
+class FilesSource(FileSource[FilesOptions]):
+    """Reads CSV, JSON Lines, JSON and Parquet files, compressed or not. A run reads what is new."""
+
+    type_name = "files"
+
+    def settings(self) -> Settings:
+        options = self.options
+        text = None if options.format == "parquet" else options
+        return Settings(options.path, options.follow, text)
+
+
+@hookimpl
+def okmflow_components() -> list[type[FilesSource]]:
+    return [FilesSource]

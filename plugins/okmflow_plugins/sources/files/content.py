@@ -1,0 +1,166 @@
+"""Recognising a file by its bytes, and reading only the bytes that a plan saw."""
+
+import hashlib
+import io
+import os
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+_BLOCK = 16 << 10
+_BLOCKS = 64
+_CHECKSUMMED = 64 << 20
+"""How much of a file's start is compared in full. Beyond it, only spaced blocks are."""
+_LONGEST_HEAD = 64 << 10
+
+
+class FileChanged(Exception):
+    """The file no longer holds the bytes that were planned."""
+
+
+class Stamp(NamedTuple):
+    """What one `stat` tells. While it stays the same, so does the content."""
+
+    size: int
+    modified: int
+    changed: int
+    inode: int
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> Self:
+        return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+
+
+class Fingerprint(NamedTuple):
+    """Stands for a file's first `size` bytes, so that it still matches after an append."""
+
+    size: int
+    head: int
+    """A checksum of the first `head_length(size)` bytes, by which candidates are looked up."""
+    sample: str
+    checksum: int
+
+
+def head_length(size: int) -> int:
+    """A power of two, so that a new file need only be looked up under a few lengths."""
+    return min(1 << (size.bit_length() - 1), _LONGEST_HEAD)
+
+
+class Bytes(ABC):
+    """Anything that can be compared with a fingerprint."""
+
+    @abstractmethod
+    def read(self, start: int, length: int) -> bytes:
+        """Exactly these bytes, or `FileChanged` if there are too few."""
+
+    def head(self, length: int) -> int:
+        return zlib.crc32(self.read(0, length))
+
+    def fingerprint(self, size: int, earlier: Fingerprint | None = None) -> Fingerprint:
+        """Of the first `size` bytes. That of an `earlier`, shorter prefix saves reading it."""
+        start, checksum = (earlier.size, earlier.checksum) if earlier else (0, 0)
+        checksum = self._checksum(start, size, checksum)
+        return Fingerprint(size, self.head(head_length(size)), self._sample(size), checksum)
+
+    def resembles(self, known: Fingerprint) -> bool:
+        """A test that reads at most a megabyte, and is complete for files up to that size."""
+        try:
+            return self._sample(known.size) == known.sample
+        except FileChanged:
+            return False
+
+    def starts_with(self, known: Fingerprint) -> bool:
+        return self.resembles(known) and self._checksum(0, known.size, 0) == known.checksum
+
+    def _checksum(self, start: int, stop: int, checksum: int) -> int:
+        stop = min(stop, _CHECKSUMMED)
+        for offset in range(start, stop, 1 << 20):
+            checksum = zlib.crc32(self.read(offset, min(1 << 20, stop - offset)), checksum)
+        return checksum
+
+    def _sample(self, size: int) -> str:
+        digest = hashlib.sha256()
+        for start, length in _sampled_ranges(size):
+            digest.update(self.read(start, length))
+        return digest.hexdigest()[:16]
+
+
+def _sampled_ranges(size: int) -> Iterator[tuple[int, int]]:
+    if size <= _BLOCK * _BLOCKS:
+        yield 0, size
+    else:
+        for block in range(_BLOCKS):
+            yield block * (size - _BLOCK) // (_BLOCKS - 1), _BLOCK
+
+
+class Content(Bytes):
+    """An open file, and its stamp at the time it was opened."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("rb", buffering=0)
+        self.stamp = self._checked = Stamp.of(os.fstat(self.fileno()))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._file.close()
+
+    def fileno(self) -> int:
+        return self._file.fileno()
+
+    def read(self, start: int, length: int) -> bytes:
+        self._file.seek(start)
+        data = self._file.read(length)
+        while len(data) < length:
+            if not (more := self._file.read(length - len(data))):
+                raise FileChanged
+            data += more
+        return data
+
+    def first_bytes(self) -> bytes:
+        """Enough to tell the format by."""
+        return self.read(0, min(self.stamp.size, 16))
+
+    def expect(self, stamp: Stamp, known: Fingerprint) -> None:
+        """Raise `FileChanged` unless this is still the file that was planned, appends aside."""
+        if self.stamp != stamp and not self.starts_with(known):
+            raise FileChanged
+
+    def check(self, known: Fingerprint) -> None:
+        """The same, at the cost of a stat. Call it between reading bytes and using them."""
+        if (stamp := Stamp.of(os.fstat(self.fileno()))) != self._checked:
+            if not self.resembles(known):
+                raise FileChanged
+            self._checked = stamp
+
+
+class Planned(io.RawIOBase):
+    """The bytes that a fingerprint covers, as a file. Appends are unseen, and rewrites raise."""
+
+    def __init__(self, content: Content, known: Fingerprint) -> None:
+        self._content = content
+        self._known = known
+        self._offset = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._offset = offset + (0, self._offset, self._known.size)[whence]
+        return self._offset
+
+    def read(self, size: int = -1) -> bytes:
+        left = max(self._known.size - self._offset, 0)
+        data = self._content.read(self._offset, left if size < 0 else min(size, left))
+        if data:
+            self._content.check(self._known)
+        self._offset += len(data)
+        return data
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)

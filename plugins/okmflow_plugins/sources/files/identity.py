@@ -1,0 +1,178 @@
+"""Which of the files on disk are ones that were seen before.
+
+A file is a known one if it begins with all the bytes planned of that one, and something more ties
+the two together: the name, the modification time, or the inode. Content alone is not enough, as a
+new file may equal an old one. Nor is the rest, as names and inodes are reused. Each record is
+claimed by at most one file, so a copy of a file that is still there is a new file.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from okmflow_plugins.sources.files.compression import Unpacked, compression_of
+from okmflow_plugins.sources.files.content import (
+    Bytes,
+    Content,
+    FileChanged,
+    Fingerprint,
+    Planned,
+    Stamp,
+    head_length,
+)
+from okmflow_plugins.sources.files.ledger import PARQUET, Record
+
+
+class Match(NamedTuple):
+    file_id: int
+    stamp: Stamp
+    """The file's stamp when it was compared."""
+    packed: bool = False
+    """The file is the known one after compression, as log rotation leaves it."""
+
+
+class Matcher:
+    """Pairs one listing with the records. Stronger ties are tried first, across all files."""
+
+    def __init__(
+        self,
+        folder: Path,
+        files: Mapping[str, Stamp],
+        records: Mapping[int, Record],
+        seen: set[int],
+    ) -> None:
+        """`seen` holds the ids compared in full in this run, whose appends get a quicker check."""
+        self._folder = folder
+        self._files = files
+        self._seen = seen
+        self._records = records
+        self.matches: dict[str, Match] = {}
+        self.unclaimed: dict[int, Record] = {}
+        self.failed: dict[str, Exception] = {}
+        """Files that could not be compared, and so must not be taken for new ones."""
+
+    def run(self, check_cancelled: Callable[[], None]) -> None:
+        for file_id, record in self._records.items():
+            same = self._files.get(record.name) == record.stamp and not record.replaced
+            if same and record.name not in self.matches:
+                self.matches[record.name] = Match(file_id, record.stamp)
+            else:
+                self.unclaimed[file_id] = record
+        for search in (self._by_inode, self._by_name, self._by_content):
+            if self.unclaimed and len(self.matches) < len(self._files):
+                for name, compare in search():
+                    check_cancelled()
+                    self._try(name, compare)
+        self._hold_back_moved()
+
+    def _unmatched(self) -> list[str]:
+        return sorted(self._files.keys() - self.matches.keys() - self.failed.keys())
+
+    def _try(self, name: str, compare: "_Comparison") -> None:
+        try:
+            with Content(self._folder / name) as content:
+                if content.stamp.inode != self._files[name].inode:
+                    raise FileChanged
+                if match := compare(name, content):
+                    self.matches[name] = match
+                    self._seen.add(match.file_id)
+                    del self.unclaimed[match.file_id]
+        except (OSError, FileChanged) as error:
+            self.failed[name] = error
+
+    def _by_inode(self) -> Iterator[tuple[str, "_Comparison"]]:
+        return self._by(lambda name, stamp: stamp.inode)
+
+    def _by_name(self) -> Iterator[tuple[str, "_Comparison"]]:
+        return self._by(lambda name, stamp: name)
+
+    def _by(self, key: Callable[[str, Stamp], object]) -> Iterator[tuple[str, "_Comparison"]]:
+        candidates = defaultdict(list)
+        for file_id, record in self.unclaimed.items():
+            candidates[key(record.name, record.stamp)].append(file_id)
+
+        def compare(name: str, content: Content) -> Match | None:
+            for file_id in reversed(candidates[key(name, content.stamp)]):
+                if self._is_tied(file_id, name, content.stamp) and self._holds(content, file_id):
+                    return Match(file_id, content.stamp)
+            return None
+
+        names = self._unmatched()
+        return ((name, compare) for name in names if key(name, self._files[name]) in candidates)
+
+    def _by_content(self) -> Iterator[tuple[str, "_Comparison"]]:
+        index = _Index(self.unclaimed)
+
+        def compare(name: str, content: Content) -> Match | None:
+            stamp = content.stamp
+            for file_id in index.find(content, lambda i: self._is_tied(i, name, stamp)):
+                return Match(file_id, stamp)
+            if compression := compression_of(content.first_bytes()):
+                whole = Planned(content, content.fingerprint(stamp.size))
+                unpacked = Unpacked(whole, compression)
+                for file_id in index.find(unpacked, lambda i: self._is_tied(i, name, stamp)):
+                    if self._records[file_id].layout != PARQUET:
+                        return Match(file_id, stamp, packed=True)
+            return None
+
+        return ((name, compare) for name in self._unmatched())
+
+    def _is_tied(self, file_id: int, name: str, stamp: Stamp) -> bool:
+        if (record := self.unclaimed.get(file_id)) is None:
+            return False
+        if name == record.name:
+            return not record.replaced
+        return (
+            stamp.modified == record.stamp.modified
+            or (stamp.inode == record.stamp.inode and stamp.size > record.stamp.size)
+            # Rotation by copying: the content has just left its name, which is still in use.
+            or (record.gone_since is None and record.name in self._files)
+        )
+
+    def _holds(self, content: Content, file_id: int) -> bool:
+        record = self._records[file_id]
+        grew = content.stamp.inode == record.stamp.inode and content.stamp.size > record.stamp.size
+        if grew and file_id in self._seen:
+            return content.resembles(record.fingerprint)
+        return content.starts_with(record.fingerprint)
+
+    def _hold_back_moved(self) -> None:
+        """A file that is renamed while its folder is being listed can show under both names."""
+        if not (new := {self._files[name].inode: name for name in self._unmatched()}):
+            return
+        for old, match in self.matches.items():
+            if (name := new.get(match.stamp.inode)) is not None:
+                with suppress(OSError):
+                    if (self._folder / old).stat().st_ino == match.stamp.inode:
+                        continue
+                self.failed[name] = FileChanged()
+
+
+_Comparison = Callable[[str, Content], Match | None]
+
+
+class _Index:
+    """Finds the records that a file begins with, without comparing it with each of them."""
+
+    def __init__(self, records: Mapping[int, Record]) -> None:
+        self._ids: dict[Fingerprint, list[int]] = defaultdict(list)
+        self._by_head: dict[tuple[int, int], dict[int, list[int]]] = defaultdict(dict)
+        for file_id, record in records.items():
+            known = record.fingerprint
+            self._ids[known].append(file_id)
+            sizes = self._by_head[head_length(known.size), known.head]
+            sizes.setdefault(known.size, []).append(file_id)
+        self._lengths = sorted({length for length, _ in self._by_head})
+
+    def find(self, data: Bytes, eligible: Callable[[int], bool]) -> Iterator[int]:
+        """The eligible ones, longest first."""
+        sizes: dict[int, list[int]] = {}
+        with suppress(FileChanged):
+            for length in self._lengths:
+                sizes |= self._by_head.get((length, data.head(length)), {})
+        for size in sorted(sizes, reverse=True):
+            if any(map(eligible, sizes[size])):
+                with suppress(FileChanged):
+                    yield from filter(eligible, self._ids.get(data.fingerprint(size), ()))

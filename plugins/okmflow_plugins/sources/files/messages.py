@@ -1,0 +1,109 @@
+"""What the source tells the user, kept short however many files there are."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from okmflow.plugin import Context, RunError, suggest
+from okmflow_plugins.reading import Unreadable
+from okmflow_plugins.sources.files.content import FileChanged
+from okmflow_plugins.sources.files.discovery import Listing
+
+_MOST_OF_A_KIND = 10
+
+
+class Unfinished(Exception):
+    """A file is still being written. The message says how that shows."""
+
+
+FILE_PROBLEMS = (OSError, FileChanged, Unfinished, Unreadable)
+"""What sets one file aside, and leaves the others to be read."""
+
+
+class Messages:
+    def __init__(self, context: Context, patterns: Sequence[str], follow: bool) -> None:
+        self._context = context
+        self._follow = follow
+        self._absolute = any(
+            pattern.startswith("~") or Path(pattern).anchor for pattern in patterns
+        )
+        self._told: Counter[str] = Counter()
+        self._noted: Counter[str] = Counter()
+
+    def shown(self, name: str) -> str:
+        """A file's name as the user knows it."""
+        if self._absolute and name.startswith("../"):
+            name = os.path.normpath(self._context.pipeline_folder.resolve() / name)
+        return name.encode(errors="surrogateescape").decode(errors="replace")
+
+    def begin_plan(self) -> None:
+        """Warnings are limited for each plan, so that a long `follow` does not fall silent."""
+        self._told.clear()
+
+    def warn(self, kind: str, message: str) -> None:
+        _limited(self._told, self._context.warn, kind, message)
+
+    def note(self, kind: str, message: str) -> None:
+        _limited(self._noted, self._context.note, kind, message)
+
+    def fail(self, message: str) -> None:
+        _limited(self._noted, self._context.fail_at_end, "could not be read", message)
+        if self._follow:  # the end may be days away
+            self.warn("could not be read", message)
+
+    def problem(self, name: str, error: Exception) -> None:
+        """Report one of `FILE_PROBLEMS`."""
+        name = self.shown(name)
+        if isinstance(error, Unfinished):
+            self._postpone("are still being written", f"{name} {error}")
+        elif isinstance(error, FileChanged | FileNotFoundError):
+            self._postpone("changed in the meantime", f"{name} changed or vanished during the run")
+        elif isinstance(error, OSError):
+            self.fail(f"{name} could not be read: {error.strerror or error}")
+        else:
+            self.fail(str(error))
+
+    def _postpone(self, kind: str, message: str) -> None:
+        if self._context.durable or self._follow:
+            self.warn(kind, f"{message}. What is unread of it is left for later.")
+        else:  # without state there is no later
+            self.fail(f"{message}, so it was not read in full.")
+
+    def detected(self, names_by_layout: dict[str, list[str]]) -> None:
+        for description, names in names_by_layout.items():
+            others = f" and {len(names) - 1:,} more" if len(names) > 1 else ""
+            if not (self._follow and self._noted[description]):
+                self._noted[description] = 1
+                self.note("have other layouts", f"{self.shown(names[0])}{others}: {description}")
+
+    def listed(self, listing: Listing, first: bool) -> None:
+        """Report paths that lead nowhere. Once following, files may come and go."""
+        for problem in listing.unreadable:
+            self.fail(f"cannot read {problem}")
+        if not first:
+            return
+        for pattern in listing.missing:
+            raise RunError(self._missing(pattern))
+        own = " other than this pipeline's own output and state" if listing.own_files else ""
+        for pattern in listing.empty:
+            self._context.warn(f"no file matches {pattern}{own}")
+
+    def _missing(self, pattern: str) -> str:
+        path = self._context.pipeline_folder / os.path.expanduser(pattern)  # noqa: PTH111
+        message = f"there is no file or folder {pattern}"
+        if str(path) != pattern:
+            message += f" (looked for {path})"
+        try:
+            hint = suggest(path.name, (neighbour.name for neighbour in path.parent.iterdir()))
+        except OSError:
+            hint = ""
+        return f"{message}. {hint}" if hint.endswith("?") else message
+
+
+def _limited(told: Counter[str], tell: Callable[[str], None], kind: str, message: str) -> None:
+    told[kind] += 1
+    if told[kind] <= _MOST_OF_A_KIND:
+        tell(message)
+    elif told[kind] == _MOST_OF_A_KIND + 1:
+        tell(f"more files {kind}; only the first {_MOST_OF_A_KIND} are named")

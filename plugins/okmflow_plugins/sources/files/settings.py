@@ -1,0 +1,40 @@
+"""The options that `files` and `parquet` share, and what each tells the code they share."""
+
+import os
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field, StringConstraints
+
+from okmflow.plugin import Options
+from okmflow_plugins.reading import ReadOptions
+
+_Pattern = Annotated[str, StringConstraints(min_length=1, pattern=r"^[^\x00]*$")]
+
+
+def _as_list(value: object) -> object:
+    values = value if isinstance(value, list | tuple) else [value]
+    return [os.fspath(item) if isinstance(item, os.PathLike) else item for item in values]
+
+
+class PathOptions(Options):
+    path: Annotated[
+        list[_Pattern],
+        Field(min_length=1),
+        BeforeValidator(_as_list, json_schema_input_type=str | list[str]),
+    ] = Field(
+        description="A file, a folder with all below it, a glob (`*`, `?`, `[ab]`, `**`), "
+        "or a list of these."
+    )
+    follow: bool = Field(
+        False, description="Keep watching for new files and appended rows until stopped."
+    )
+
+
+@dataclass(frozen=True)
+class Settings:
+    patterns: list[str]
+    follow: bool
+    text: ReadOptions | None
+    """None where only Parquet is read."""
+    columns: list[str] | None = None

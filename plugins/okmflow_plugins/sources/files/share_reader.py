@@ -1,0 +1,147 @@
+"""Reads a share into steps: a batch, its rejects, and the changes that move the state past it."""
+
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from okmflow.plugin import Reject, RunError
+from okmflow.tables import ColumnLookup, select_columns
+from okmflow_plugins.reading import Types
+from okmflow_plugins.sources.files.content import Content
+from okmflow_plugins.sources.files.ledger import Ledger, Record
+from okmflow_plugins.sources.files.messages import FILE_PROBLEMS, Messages
+from okmflow_plugins.sources.files.parquet_file import ParquetFile
+from okmflow_plugins.sources.files.partitions import partition_columns, with_partitions
+from okmflow_plugins.sources.files.settings import Settings
+from okmflow_plugins.sources.files.shares import Part, Share
+from okmflow_plugins.sources.files.text_file import TextFile
+
+# Every batch costs each later stage something, so small ones are joined up to these sizes.
+_JOINED_BYTES = 1 << 20
+_JOINED_STEPS = 512
+_JOINED_REJECTS = 1000
+
+_Read = tuple[pa.RecordBatch | None, list[Reject], float]
+"""A batch, its rejects, and how much of the part is done."""
+
+
+class Step(NamedTuple):
+    batch: pa.RecordBatch | None
+    rejects: list[Reject]
+    changes: dict[str, bytes | None]
+    done: float
+    """The bytes of the plan that are read after this step."""
+
+
+class ShareReader:
+    def __init__(
+        self, settings: Settings, folder: Path, ledger: Ledger, messages: Messages
+    ) -> None:
+        self._settings = settings
+        self._folder = folder
+        self._ledger = ledger
+        self._messages = messages
+
+    def steps(self, share: Share) -> Generator[Step]:
+        with closing(self._steps(share)) as steps:
+            yield from _joined(steps)
+
+    def _steps(self, share: Share) -> Generator[Step]:
+        before = share.before
+        for part in share.parts:
+            record = self._ledger.record(part.file_id)
+            partitions = partition_columns(record.name, self._ledger.text_partitions)
+            try:
+                for batch, rejects, done in self._read(part, record):
+                    if batch is not None:
+                        batch = self._select(with_partitions(batch, partitions))
+                    changes = self._ledger.entries.take_changes()
+                    yield Step(batch, rejects, changes, before + done * part.size)
+            except FILE_PROBLEMS as error:
+                self._messages.problem(record.name, error)
+            before += part.size
+
+    def _select(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        if self._settings.columns is None:
+            return batch
+        lookup = ColumnLookup(memory=self._ledger.entries)
+        return select_columns(batch, self._settings.columns, lookup)
+
+    def _read(self, part: Part, record: Record) -> Iterator[_Read]:
+        if record.finished and part.span not in self._ledger.entries:
+            return
+        with Content(self._folder / record.name) as content:
+            content.expect(record.stamp, record.fingerprint)
+            if part.span is None:
+                yield from self._read_text(part, record, content)
+            else:
+                yield from self._read_span(part.span, record, content)
+
+    def _read_text(self, part: Part, record: Record, content: Content) -> Iterator[_Read]:
+        origin = self._messages.shown(record.name)
+        if (options := self._settings.text) is None:
+            raise RunError(f"{origin} is partly read as text, so `format` cannot be parquet yet.")
+        file = TextFile(origin, content, record.fingerprint, options, self._settings.follow)
+        layout = self._ledger.layout(record.layout)
+        for piece in file.pieces(layout, self._ledger.types or Types(), record.position):
+            for warning in piece.warnings:
+                self._messages.warn("gave warnings", warning)
+            record = record._replace(position=piece.end)
+            self._ledger.put(part.file_id, record)
+            self._ledger.set_types(piece.types)
+            yield piece.batch, piece.rejects, max(1 - file.bytes_left() / part.size, 0)
+        if file.is_read(record.position):
+            self._ledger.put(part.file_id, record._replace(finished=True))
+            yield None, [], 1
+
+    def _read_span(self, key: str, record: Record, content: Content) -> Iterator[_Read]:
+        if (span := self._ledger.span(key)) is None:
+            return
+        with ParquetFile(self._messages.shown(record.name), content, span.int96_unit) as file:
+            try:
+                for batch, rest, done in file.read(span, self._settings.columns):
+                    content.check(record.fingerprint)
+                    self._ledger.move_span(key, rest)
+                    yield batch, [], done
+            except RunError:
+                content.check(record.fingerprint)  # a file that is being rewritten is not damaged
+                raise
+
+
+def _joined(steps: Iterable[Step]) -> Iterator[Step]:
+    held: list[Step] = []
+    schema, size, rejects = None, 0, 0
+    try:
+        for step in steps:
+            if step.batch is not None:
+                added = step.batch.get_total_buffer_size()
+                differs = schema is not None and not step.batch.schema.equals(schema, True)
+                if differs or added >= _JOINED_BYTES:
+                    yield from _join(held)
+                    held, size, rejects = [], 0, 0
+                schema, size = step.batch.schema, size + added
+            held.append(step)
+            rejects += len(step.rejects)
+            if size >= _JOINED_BYTES or len(held) >= _JOINED_STEPS or rejects >= _JOINED_REJECTS:
+                yield from _join(held)
+                held, size, rejects = [], 0, 0
+    except RunError:
+        yield from _join(held)  # the rows before a bad one are delivered, whatever their number
+        raise
+    yield from _join(held)
+
+
+def _join(steps: list[Step]) -> list[Step]:
+    if len(steps) < 2:
+        return steps
+    batches = [step.batch for step in steps if step.batch is not None]
+    try:
+        batch = pa.concat_batches(batches) if len(batches) > 1 else next(iter(batches), None)
+    except pa.ArrowException:  # dictionaries that outgrow their index type together
+        return steps
+    rejects = [reject for step in steps for reject in step.rejects]
+    changes = {key: value for step in steps for key, value in step.changes.items()}
+    return [Step(batch, rejects, changes, steps[-1].done)]

@@ -1,0 +1,100 @@
+"""One CSV or JSON file: its bytes, decompressed, through the shared reading layer."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import TypeVar
+
+from okmflow_plugins.reading import (
+    Layout,
+    Piece,
+    Position,
+    Reader,
+    ReadOptions,
+    Survey,
+    Types,
+    Unreadable,
+    detect,
+    judge,
+)
+from okmflow_plugins.sources.files.compression import CutShort, Damaged, chunks, compression_of
+from okmflow_plugins.sources.files.content import Content, Fingerprint, Planned
+from okmflow_plugins.sources.files.messages import Unfinished
+
+_GLANCE_BYTES = 128 << 10
+_READ_BYTES = 4 << 20
+
+T = TypeVar("T")
+
+
+class TextFile:
+    def __init__(
+        self, origin: str, content: Content, known: Fingerprint, options: ReadOptions, follow: bool
+    ) -> None:
+        self._origin = origin
+        self._file = Planned(content, known)
+        self._size = known.size
+        self._options = options
+        self.compression = compression_of(content.first_bytes())
+        # A compressed file marks its own end, so there is no need to wait for a newline.
+        self._at_rest = self.compression is not None or not follow
+        self._cut_short = False
+
+    def detect(self) -> Layout | None:
+        """The layout, once the first records have been judged readable. None if there are none."""
+        origin, options = self._origin, self._options
+        layout = self._look(lambda data, rest: detect(origin, data, options, at_rest=rest))
+        if layout is None:
+            if self._cut_short:
+                raise self._unfinished()
+            return None
+        if layout.format == "parquet":
+            raise Unreadable(
+                f"{origin} is Parquet inside {self.compression}: decompress it first."
+                if self.compression
+                else f"{origin} is not a Parquet file. If it is text, set `format`."
+            )
+        self._look(lambda data, rest: judge(origin, layout, data, options, at_rest=rest))
+        return layout
+
+    def survey(self, survey: Survey, layout: Layout) -> None:
+        self._look(lambda data, rest: survey.add(layout, data, at_rest=rest), _READ_BYTES)
+
+    def _look(self, use: Callable[[Iterator[bytes], bool], T], size: int = _GLANCE_BYTES) -> T:
+        """Pass the file from its start, and again as unfinished if it turns out to end early."""
+        if not self._cut_short:
+            try:
+                return use(chunks(self._file, self.compression, 0, size), self._at_rest)
+            except CutShort:
+                self._cut_short = True
+            except Damaged as error:
+                raise self._damaged(error) from None
+        return use(self._whole_part(size), False)
+
+    def _whole_part(self, size: int) -> Iterator[bytes]:
+        with suppress(CutShort):
+            yield from chunks(self._file, self.compression, 0, size)
+
+    def pieces(self, layout: Layout, types: Types, start: Position) -> Iterator[Piece]:
+        reader = Reader(self._origin, layout, self._options, types, start)
+        try:
+            for data in chunks(self._file, self.compression, start.offset, _READ_BYTES):
+                yield from reader.feed(data)
+        except CutShort:
+            raise self._unfinished() from None
+        except Damaged as error:
+            raise self._damaged(error) from None
+        if self._at_rest:
+            yield from reader.finish()
+
+    def is_read(self, position: Position) -> bool:
+        """Whether nothing is left, given where `pieces` ended."""
+        return self._at_rest or position.offset == self._size
+
+    def bytes_left(self) -> int:
+        return self._size - self._file.tell()
+
+    def _unfinished(self) -> Unfinished:
+        return Unfinished(f"is cut short or still being written: its {self.compression} has no end")
+
+    def _damaged(self, error: Damaged) -> Unreadable:
+        return Unreadable(f"{self._origin} is a damaged {self.compression} file: {error}")
