@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from okmflow.plugin.contracts import OptionsT, Stage
 
@@ -16,8 +15,7 @@ if TYPE_CHECKING:
     from okmflow import OnlineCluster
 
 
-@dataclass(frozen=True, slots=True)
-class NovelRow:
+class NovelRow(NamedTuple):
     """A row that lay far from all that came before it."""
 
     row: int
@@ -37,7 +35,7 @@ class ClusteringStage(Stage[OptionsT]):
 
     @abstractmethod
     def model(self, key: str | None = None) -> OnlineCluster:
-        """The saved model, whose clusters are those that labelled the last run. Only read it.
+        """The saved model, whose clusters are those that labelled the last run, as a copy.
 
         Raises `PipelineError` if there is none yet.
         """

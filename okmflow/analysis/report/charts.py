@@ -1,0 +1,160 @@
+"""The report's charts, drawn by matplotlib as SVG to put inside the page."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter
+
+from okmflow import OnlineCluster
+from okmflow.tables import printable
+
+from .projection import Projection
+
+MOST_DOTS = 2000
+_MOST_NUMBERED = 40
+_INK, _MUTED, _ACCENT, _MARK = "#1c2430", "#667085", "#3563c9", "#d9730d"
+_PALETTE = (
+    *("#3563c9", "#e8833a", "#2a9d78", "#d6455d", "#8a5cc7"),
+    *("#2fa5c4", "#c99a12", "#d668ad", "#6f9a2e", "#8c6d56"),
+)
+_STYLE = {
+    "svg.fonttype": "none",  # the browser draws the text, in any script
+    "svg.hashsalt": "okmflow",  # the same model gives the same page
+    "text.parse_math": False,  # a column may have dollar signs in its name
+    "font.size": 9,
+    "text.color": _INK,
+    "axes.labelcolor": _MUTED,
+    "axes.edgecolor": "#d0d5dd",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#eef0f4",
+    "xtick.color": "#d0d5dd",
+    "ytick.color": "#d0d5dd",
+    "xtick.labelcolor": _MUTED,
+    "ytick.labelcolor": _MUTED,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+}
+
+
+def color(cluster: int) -> str:
+    return _PALETTE[cluster % len(_PALETTE)]
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    """Draw inside this, so that the user's own matplotlib settings play no part."""
+    with matplotlib.style.context(_STYLE, after_reset=True), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def clusters(model: OnlineCluster, view: Projection) -> str:
+    """The summary's centers with areas by weight, and each cluster's number at its center."""
+    figure = Figure((6.2, 4.6))
+    axes = figure.subplots()
+    weights, labels = model.weights, model.clusters.labels
+    dots = np.flatnonzero(view.in_view)
+    dots = dots[:: -(-len(dots) // MOST_DOTS)]
+    dots = dots[np.argsort(-weights[dots], kind="stable")]  # so that none hides a smaller one
+    area = min(20_000 / weights[dots].sum(), 900 / weights[dots].max())
+    axes.scatter(
+        view.centers[dots, 0],
+        view.centers[dots, 1],
+        s=4 + area * weights[dots],
+        c=[color(label) for label in labels[dots]],
+        alpha=0.55,
+        edgecolors="white",
+        linewidths=0.5,
+        gid="centers",
+    )
+    axes.margins(0.08)
+    _number_clusters(axes, view, np.argsort(-model.clusters.sizes)[:_MOST_NUMBERED].tolist())
+    axes.set(xlabel=printable(view.axes[0]), ylabel=printable(view.axes[1]))
+    if model.n_features == 1:
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return _svg(figure, "clusters")
+
+
+def _number_clusters(axes: Axes, view: Projection, numbers: Sequence[int]) -> None:
+    """A cluster beyond the view is marked at its edge, with a dashed ring."""
+    low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
+    inset = (high - low) * 0.03
+    for number in numbers:
+        place = np.clip(view.clusters[number], low + inset, high - inset)
+        ring = {
+            "boxstyle": "circle,pad=0.3",
+            "facecolor": "white",
+            "edgecolor": color(number),
+            "linewidth": 1.6,
+            "linestyle": "-" if (place == view.clusters[number]).all() else (0, (1.5, 1)),
+        }
+        axes.text(
+            place[0], place[1], str(number), ha="center", va="center", weight="bold", bbox=ring
+        )
+
+
+def history(model: OnlineCluster) -> str:
+    figure = Figure((6.2, 3.4))
+    loss_axes, center_axes = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    rows, losses, centers = (np.append(0, samples) for samples in model.history)
+    loss_per_row = np.diff(losses) / np.diff(rows)
+    loss_axes.stairs(loss_per_row, rows, baseline=None, color=_ACCENT, linewidth=1.4)
+    _fit_scale(loss_axes, loss_per_row)
+    loss_axes.set_ylabel("loss per row")
+    center_axes.plot(rows, centers, color=_ACCENT, linewidth=1.4)
+    center_axes.fill_between(rows, centers, color=_ACCENT, alpha=0.08, linewidth=0)
+    center_axes.set(xlabel="rows seen", ylabel="centers", xlim=(0, rows[-1]), ylim=(0, None))
+    center_axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    center_axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=(1, 2, 5, 10)))
+    center_axes.yaxis.set_major_locator(MaxNLocator(3, integer=True, steps=(1, 2, 5, 10)))
+    if scale_changes := model.scale_changes:
+        for name, axes in ("loss", loss_axes), ("centers", center_axes):
+            marks = axes.vlines(scale_changes, 0, 1, _MARK, "dashed", linewidth=0.9, clip_on=False)
+            marks.set(transform=axes.get_xaxis_transform(), gid=f"scale-changes-{name}")
+        figure.legend([marks], ["scale change"], loc="outside upper right")
+    figure.align_ylabels()
+    return _svg(figure, "history")
+
+
+def cost(costs: dict[int, float], k: int) -> str:
+    figure = Figure((4.4, 3.4))
+    axes = figure.subplots()
+    axes.plot(list(costs), list(costs.values()), "o-", color=_ACCENT, linewidth=1.4, markersize=4)
+    if k in costs:
+        axes.plot(k, costs[k], "o", color=_MARK, markersize=8)
+        axes.annotate(f"k = {k}", (k, costs[k]), (6, 8), textcoords="offset points", weight="bold")
+    _fit_scale(axes, np.array(list(costs.values())))
+    axes.set(xlabel="k", ylabel="cost per row")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=(1, 2, 5, 10)))
+    return _svg(figure, "cost")
+
+
+def _fit_scale(axes: Axes, values: np.ndarray) -> None:
+    """Logarithmic when the largest value would flatten the others."""
+    positive = values[values > 0]
+    if len(positive) and positive.max() > 30 * np.median(positive):
+        axes.set_yscale("log", nonpositive="mask")
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.set_ylim(0, 1.08 * values.max() or 1)
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+
+
+def _svg(figure: Figure, name: str) -> str:
+    text = io.StringIO()
+    figure.savefig(
+        text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+    )
+    svg = text.getvalue()
+    # Every figure numbers its groups from 1, and a page may not repeat an id.
+    return re.sub(r'<g id="(?=[\w.]+_\d+")', f'<g id="{name}-', svg[svg.index("<svg") :])

@@ -1,0 +1,69 @@
+"""Puts the report together: one HTML page that needs no network and runs no script."""
+
+import re
+from collections.abc import Sequence
+from importlib.resources import files
+
+import jinja2
+import numpy as np
+
+from okmflow import OnlineCluster
+from okmflow.plugin import NovelRow
+from okmflow.tables import printable
+
+from . import charts
+from .projection import project
+from .table import amount, cluster_table, percent
+
+_MOST_COSTS = 16
+
+
+def render(title: str, model: OnlineCluster, novel_rows: Sequence[NovelRow]) -> str:
+    view = project(model)
+    with charts.style():
+        drawn = {
+            "clusters": charts.clusters(model, view),
+            "history": charts.history(model),
+            "cost": charts.cost(cost_against_k(model), model.k),
+        }
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {
+        "amount": amount,
+        "cell": _cell,
+        "color": charts.color,
+        "percent": percent,
+        "printable": printable,
+        "tint": _tint,
+    }
+    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        title=title,
+        model=model,
+        table=cluster_table(model),
+        charts=drawn,
+        centers_beyond=int((~view.in_view).sum()),
+        share_beyond=model.weights[~view.in_view].sum() / model.weights.sum(),
+        is_sampled=view.in_view.sum() > charts.MOST_DOTS,
+        novel_rows=novel_rows,
+        novel_columns=list(dict.fromkeys(name for row in novel_rows for name in row.cells)),
+    )
+
+
+def cost_against_k(model: OnlineCluster) -> dict[int, float]:
+    """The cost per row of the best clusters that the summary gives, from k = 1 to twice its k."""
+    most = min(max(2 * model.k, 10), model.n_centers)
+    choices = {*np.linspace(1, most, _MOST_COSTS).round().astype(int).tolist(), min(model.k, most)}
+    return {k: model.solve(k).cost_bound / model.weights.sum() for k in sorted(choices)}
+
+
+def _cell(text: str) -> str:
+    """Drop the trail of digits that a float's rounding leaves, as in 10.357019999999999."""
+    return f"{float(text):.12g}" if re.fullmatch(r"-?\d{1,6}\.\d{12,}", text) else text
+
+
+def _tint(deviation: float) -> str:
+    """Warm above the feature's mean and cool below it, at full strength from two deviations."""
+    hue = "232 131 58" if deviation > 0 else "53 99 201"
+    return f"rgb({hue} / {min(abs(deviation) / 2, 1) * 0.4:.2f})"

@@ -1,0 +1,122 @@
+"""`okmflow cluster`: the main job as one command, by way of a pipeline that keeps no state."""
+
+import csv
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from okmflow.cli.models import prepare_output
+from okmflow.errors import PipelineError
+
+_READING = "Reading, where detection is not enough"
+
+
+def _names(help_text: str) -> Any:
+    return typer.Option(metavar="A,B", help=help_text, show_default=False)
+
+
+def _reading(help_text: str, *flags: str) -> Any:
+    return typer.Option(*flags, help=help_text, rich_help_panel=_READING, show_default=False)
+
+
+def cluster(
+    files: Annotated[
+        list[str],
+        typer.Argument(metavar="FILE...", help="Files, folders or globs; or - for standard input."),
+    ],
+    k: Annotated[int, typer.Option("-k", min=1, metavar="N", help="How many clusters.")],
+    features: Annotated[
+        list[str] | None, _names("The columns to cluster on. By default, every numeric one.")
+    ] = None,
+    exclude: Annotated[list[str] | None, _names("Columns to leave out of the features.")] = None,
+    scale: Annotated[
+        Literal["none", "standard", "unit"],
+        typer.Option(help="standard weighs the features equally; unit suits embeddings."),
+    ] = "none",
+    mode: Annotated[
+        Literal["compact", "paper"], typer.Option(help="paper is proved, and grows with the input.")
+    ] = "compact",
+    seed: Annotated[int, typer.Option(help="Fixes the random choices.")] = 0,
+    prefix: Annotated[str, typer.Option(help="Put before the names of the added columns.")] = "",
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="A .parquet, .csv or .jsonl file. By default, rows go to standard output.",
+        ),
+    ] = None,
+    input_format: Annotated[
+        Literal["csv", "jsonl", "json", "parquet"] | None,
+        _reading("The input's format.", "--format"),
+    ] = None,
+    header: Annotated[
+        str | None, _reading("true, false, or the number of the line that names the columns.")
+    ] = None,
+    delimiter: Annotated[str | None, _reading("What separates the cells.")] = None,
+    decimal: Annotated[str | None, _reading("The decimal mark: a point or a comma.")] = None,
+    encoding: Annotated[str | None, _reading("The text encoding, such as cp1252.")] = None,
+) -> None:
+    """Cluster files or standard input, with no pipeline file and no saved state."""
+    from okmflow.cli.supervise import supervise
+
+    source = _source(files) | _given(
+        format=input_format,
+        header=_header(header),
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    stage = _given(
+        type="online_cluster",
+        k=k,
+        features=_split(features),
+        exclude=_split(exclude),
+        scale=scale,
+        mode=mode,
+        seed=seed,
+        prefix=prefix,
+        labels="final" if source["type"] == "files" else "live",
+    )
+    sink: dict[str, Any] = {"type": "stdout", "name": "stdout"}
+    if output and output != Path("-"):
+        prepare_output(output, *map(Path, files))
+        sink = {"type": "file", "name": "the output file", "path": literal(str(output))}
+    supervise({"sources": [source], "stages": [stage], "sinks": [sink], "checkpoint": False})
+
+
+def literal(text: str) -> str:
+    """Text for a pipeline, in which `${` would otherwise name an environment variable."""
+    return text.replace("${", "$${")
+
+
+def _source(files: list[str]) -> dict[str, Any]:
+    if files in (["-"], ["/dev/stdin"]):
+        return {"type": "stdin"}
+    if "-" in files:
+        raise PipelineError("give either files or - for standard input, not both.")
+    return {"type": "files", "path": list(map(literal, files))}
+
+
+def _header(text: str | None) -> bool | int | None:
+    if text is None:
+        return None
+    if text.isdecimal():
+        return int(text)
+    if text.lower() not in ("true", "false"):
+        raise PipelineError(f"--header takes true, false or a line number, not {text!r}.")
+    return text.lower() == "true"
+
+
+def _split(lists: list[str] | None) -> list[str] | None:
+    """Read as CSV, so that a name with a comma can be put in double quotes."""
+    if lists is None:
+        return None
+    rows = csv.reader(lists, skipinitialspace=True)
+    return [literal(name) for names in rows for name in names if name]
+
+
+def _given(**options: object) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}

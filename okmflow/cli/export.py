@@ -1,0 +1,25 @@
+"""`okmflow export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from okmflow.cli.arguments import PipelineFile
+from okmflow.cli.messages import log
+from okmflow.cli.models import Key, StageName, from_saved_stage, prepare_output
+
+
+def export(
+    pipeline: PipelineFile,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="Where to write the model.")
+    ],
+    key: Key = None,
+    stage: StageName = None,
+) -> None:
+    """Write the saved model to a file, for `model:` and OnlineCluster.load."""
+    model = from_saved_stage(pipeline, stage, lambda saved: saved.model(key))
+    prepare_output(output, pipeline)
+    model.save(output)
+    log.info("Wrote %s: k = %d, learned from %s rows.", output, model.k, f"{model.n_seen:,}")

@@ -1,0 +1,24 @@
+"""`okmflow inspect`."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from okmflow.cli.arguments import PipelineFile
+from okmflow.cli.models import Key
+
+
+def inspect(
+    pipeline: PipelineFile,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+    key: Key = None,
+) -> None:
+    """Show the saved state and its clusters, also during a run."""
+    import anyio
+
+    from okmflow.cli import inspection
+    from okmflow.config import load
+
+    state, tables = anyio.run(inspection.gather, load(pipeline), key)
+    print(json.dumps(state, indent=2) if as_json else "\n".join(inspection.lines(state, tables)))

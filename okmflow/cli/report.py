@@ -1,0 +1,34 @@
+"""`okmflow report`."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from okmflow.cli.arguments import PipelineFile
+from okmflow.cli.messages import log
+from okmflow.cli.models import Key, StageName, from_saved_stage, prepare_output
+from okmflow.errors import missing_extra
+
+
+def report(
+    pipeline: PipelineFile,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="Where to write the page.")
+    ] = Path("report.html"),
+    key: Key = None,
+    stage: StageName = None,
+) -> None:
+    """Draw the saved clusters and their history on one self-contained HTML page."""
+    if not (find_spec("matplotlib") and find_spec("jinja2")):
+        raise missing_extra("okmflow report", "report")
+    model, novel_rows = from_saved_stage(
+        pipeline, stage, lambda saved: (saved.model(key), saved.novel_rows(key))
+    )
+    from okmflow.analysis.report.page import render
+
+    prepare_output(output, pipeline)
+    title = pipeline.stem if key is None else f"{pipeline.stem}: {key}"
+    output.write_text(render(title, model, novel_rows), encoding="utf-8")
+    log.info("Wrote %s.", output)

@@ -1,0 +1,146 @@
+"""A stage's models, by key: learning, final labels, and what a checkpoint stores of them."""
+
+from collections.abc import Iterator, MutableMapping
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from okmflow import OnlineCluster
+from okmflow.cluster import Assignment, CapacityError, update_groups
+from okmflow.plugin import Context, PipelineError, RunError
+
+from .keys import ONLY_KEY, Groups, shown
+from .options import ClusterOptions
+from .origin import Origin
+
+
+class _Reported(NamedTuple):
+    """What the metrics know of a model."""
+
+    n_centers: int
+    total_loss: float
+    n_scale_changes: int
+
+
+class Models:
+    """Every model is in memory. Those that have changed are stored, as `model/KEY`."""
+
+    def __init__(
+        self, options: ClusterOptions, context: Context, state: MutableMapping[str, bytes]
+    ) -> None:
+        self._options = options
+        self._context = context
+        self._state = state
+        self.origin = Origin(options)
+        self.by_key: dict[str, OnlineCluster] = {}
+        self._changed: dict[str, _Reported] = {}
+        self._centers = 0
+        self._loss = 0.0
+
+    def load(self) -> None:
+        if self._options.model and not self._options.learn:
+            self._add(ONLY_KEY, self.origin.template)
+        else:
+            for entry in self._state:
+                kind, _, key = entry.partition("/")
+                if kind == "model":
+                    self._add(key, self._saved(key))
+        if not (self.by_key or self._options.learn):
+            raise PipelineError("`learn: false` needs a `model`, or a checkpoint that holds one")
+        self._set_gauges()
+
+    def _saved(self, key: str) -> OnlineCluster:
+        try:
+            model = OnlineCluster.from_bytes(self._state[f"model/{key}"])
+        except ValueError as error:
+            raise RunError(f"cannot use the model in the checkpoint: {error}") from None
+        self.origin.resume(model)
+        return model
+
+    def _add(self, key: str, model: OnlineCluster) -> OnlineCluster:
+        self.by_key[key] = model
+        self._centers += model.n_centers
+        self._loss += model.total_loss
+        return model
+
+    @property
+    def example(self) -> OnlineCluster:
+        """Any one model, for what they all have in common."""
+        return next(iter(self.by_key.values())) if self.by_key else self.origin.template
+
+    def learn(self, groups: Groups) -> Assignment:
+        by_key, changed = self.by_key, self._changed
+        models = [by_key[key] if key in changed else self._to_change(key) for key in groups.keys]
+        if models[0].mode == "paper":
+            self._context.warn(
+                "`mode: paper` keeps nearly every distinct row, so its state grows with the "
+                "input, and so does the time for a row. `mode: compact` stays small."
+            )
+        try:
+            if len(models) == 1:
+                return models[0].update(groups.rows)
+            return update_groups(models, groups.rows, groups.bounds)
+        except CapacityError:
+            raise RunError(
+                f"`mode: paper` has reached `max_centers: {models[0].max_centers}`. Raise it, and "
+                "the next run goes on from the last checkpoint; or start over in `mode: compact`, "
+                "whose size is bounded."
+            ) from None
+
+    def predict(self, groups: Groups) -> Assignment:
+        pieces = zip(groups.keys, pairwise(groups.bounds.tolist()), strict=True)
+        parts = [self.by_key[key].predict(groups.rows[start:end]) for key, (start, end) in pieces]
+        if len(parts) == 1:
+            return parts[0]
+        return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _to_change(self, key: str) -> OnlineCluster:
+        """A key's model, made if need be, which the next checkpoint will store."""
+        if (model := self.by_key.get(key)) is None:
+            if len(self.by_key) >= self._options.max_keys:
+                raise RunError(
+                    f"the key {shown(key)[:80]!r} is one more than `max_keys: "
+                    f"{self._options.max_keys}` allows. Check `by`, or raise `max_keys`: "
+                    "the next run then goes on from the last checkpoint."
+                )
+            model = self._add(key, self.origin.new_model())
+        if self._options.labels == "live" and model.pinned:
+            model.unpin()
+        self._changed[key] = _Reported(model.n_centers, model.total_loss, model.n_scale_changes)
+        return model
+
+    def save(self) -> None:
+        """Store the models that have changed, and report on them."""
+        for key, before in self._changed.items():
+            model = self.by_key[key]
+            self._state[f"model/{key}"] = model.to_bytes()
+            self._centers += model.n_centers - before.n_centers
+            self._loss += model.total_loss - before.total_loss
+            if new_changes := model.n_scale_changes - before.n_scale_changes:
+                self._context.count("scale_changes", new_changes)
+                for row in model.scale_changes[-new_changes:]:
+                    self._context.scale_changed(row)
+        self._changed.clear()
+        self._set_gauges()
+
+    def _set_gauges(self) -> None:
+        self._context.gauge("centers", self._centers)
+        self._context.gauge("loss", self._loss)
+
+    def pinned_to_present(self) -> Iterator[tuple[str, OnlineCluster]]:
+        """Each changed model as it was last stored, but labelling by the clusters it has now.
+
+        A solution is numbered like the clusters before it, so numbers last from run to run.
+        """
+        for key in self._changed:
+            is_stored = f"model/{key}" in self._state
+            model = self._saved(key) if is_stored else self.origin.new_model()
+            model.pin(self.by_key[key].solve())
+            yield key, model
+
+    def replace(self, key: str, pinned: OnlineCluster) -> None:
+        """Take one of the models that `pinned_to_present` gave."""
+        if key not in self._changed:
+            self._to_change(key)
+        self.by_key[key] = pinned

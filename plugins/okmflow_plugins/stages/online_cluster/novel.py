@@ -1,0 +1,103 @@
+"""Remembers each model's most novel rows, for the report."""
+
+import json
+from bisect import insort
+from collections.abc import Mapping, MutableMapping
+
+import numpy as np
+import pyarrow as pa
+
+from okmflow import OnlineCluster
+from okmflow.cluster import Assignment
+from okmflow.plugin import NovelRow
+
+from .arrays import Integers, to_arrow
+from .keys import Groups, texts
+
+_MOST_CELLS = 24
+_LONGEST_CELL = 80
+
+
+class NovelRows:
+    """Stored as `novel/KEY`. Which rows are kept does not depend on the batches they came in."""
+
+    def __init__(self, state: MutableMapping[str, bytes], *, keyed: bool) -> None:
+        self._state = state
+        # Thousands of keys keep fewer, or these rows would cost more than the models.
+        self._most, self._least_novelty = (5, 20.0) if keyed else (20, 0.0)
+        self._rows: dict[str, list[NovelRow]] = {}
+        self._to_beat: dict[str, float] = {}
+        self._unsaved: set[str] = set()
+
+    def of(self, key: str) -> list[NovelRow]:
+        return list(self._rows.get(key, ()))
+
+    def load(self) -> None:
+        for entry, data in self._state.items():
+            kind, _, key = entry.partition("/")
+            if kind == "novel":
+                for row in json.loads(data):
+                    self._add(key, NovelRow(**row))
+
+    def save(self) -> None:
+        for key in self._unsaved:
+            rows = [row._asdict() for row in self._rows[key]]
+            self._state[f"novel/{key}"] = json.dumps(rows).encode()
+        self._unsaved.clear()
+
+    def consider(
+        self,
+        batch: pa.RecordBatch,
+        groups: Groups,
+        result: Assignment,
+        models: Mapping[str, OnlineCluster],
+    ) -> None:
+        """Look through rows that the models have just learned."""
+        positions, owners = self._contenders(groups, result)
+        if not len(positions):
+            return
+        cells = _cells(batch, positions if groups.places is None else groups.places[positions])
+        for at, owner, shown in zip(positions.tolist(), owners.tolist(), cells, strict=True):
+            key = groups.keys[owner]
+            row = models[key].n_seen - int(groups.bounds[owner + 1] - at) + 1
+            self._add(key, NovelRow(row, float(result.novelty[at]), int(result.cluster[at]), shown))
+            self._unsaved.add(key)
+
+    def _contenders(self, groups: Groups, result: Assignment) -> tuple[Integers, Integers]:
+        """The positions of the rows that may be kept, and their groups."""
+        marks = [self._to_beat.get(key, self._least_novelty) for key in groups.keys]
+        to_beat = np.repeat(marks, np.diff(groups.bounds)) if len(marks) > 1 else marks[0]
+        positions = np.flatnonzero(result.novelty > to_beat)
+        owners = np.searchsorted(groups.bounds, positions, side="right") - 1
+        if len(positions) <= self._most:
+            return positions, owners
+        # The sort is stable, so the earlier of two equally novel rows wins.
+        positions = positions[np.lexsort((-result.novelty[positions], owners))]
+        kept = np.arange(len(owners)) - np.searchsorted(owners, owners) < self._most
+        return positions[kept], owners[kept]
+
+    def _add(self, key: str, new: NovelRow) -> None:
+        rows = self._rows.setdefault(key, [])
+        insort(rows, new, key=lambda row: (-row.novelty, row.row))
+        del rows[self._most :]
+        if len(rows) == self._most:
+            self._to_beat[key] = rows[-1].novelty
+
+
+def _cells(batch: pa.RecordBatch, places: Integers) -> list[dict[str, str]]:
+    """The first values of these rows as short texts, without the missing ones."""
+    rows: list[dict[str, str]] = [{} for _ in places]
+    indices = to_arrow(places)
+    for name, column in zip(batch.schema.names[:_MOST_CELLS], batch.columns, strict=False):
+        for row, text in zip(rows, _shown(column, indices), strict=True):
+            if text is not None:
+                row[name] = text if len(text) <= _LONGEST_CELL else f"{text[:_LONGEST_CELL]}…"
+    return rows
+
+
+def _shown(column: pa.Array, indices: pa.Array) -> list[str | None]:
+    try:
+        return texts(column.take(indices))
+    except (pa.ArrowException, ValueError, OverflowError):
+        # Arrow holds values that Python cannot, and a keepsake is no reason to stop a run.
+        return [f"({column.type})"] * len(indices)

@@ -1,0 +1,83 @@
+"""The options of `online_cluster`, and the combinations that make no sense."""
+
+import warnings
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from okmflow import OnlineCluster
+from okmflow.plugin import Options, PipelinePath
+
+MODEL_OPTIONS = ("k", "mode", "max_centers", "delta", "scale", "half_life", "seed")
+"""The options that are arguments of `OnlineCluster`."""
+
+
+def _one_or_many(names: object) -> object:
+    return [names] if isinstance(names, str | int) else names
+
+
+Names = Annotated[list[str], BeforeValidator(_one_or_many, json_schema_input_type=list[str] | str)]
+
+
+class ClusterOptions(Options):
+    k: int | None = Field(
+        None, ge=1, description="How many clusters to label. Required, unless `model` is given."
+    )
+    features: Annotated[Names, Field(min_length=1)] | None = Field(
+        None,
+        description="The columns to cluster on. `a.b` reaches into a nested column, and a list "
+        "column counts as a vector. By default, every numeric column.",
+    )
+    exclude: Names = Field([], description="Columns to leave out of the features.")
+    scale: Literal["none", "standard", "unit"] = Field(
+        "none",
+        description="`standard` divides each feature by its running standard deviation. "
+        "`unit` divides each row by its length, which suits embeddings.",
+    )
+    labels: Literal["live", "final"] = Field(
+        "live",
+        description="`live` labels a row by the model as it stood before it. `final` reads the "
+        "input twice, and labels every row by the clusters at the end of the run.",
+    )
+    mode: Literal["compact", "paper"] = Field(
+        "compact",
+        description="`compact` keeps a bounded summary. `paper` is the published algorithm with "
+        "its proved bound, and its state grows with the input.",
+    )
+    max_centers: int | None = Field(
+        None,
+        ge=1,
+        description="The most centers in the summary. By default 256 or 8k, whichever is more; "
+        "in `paper` mode 250,000, at which the run stops.",
+    )
+    half_life: float | None = Field(
+        None, gt=0, description="Rows after which a row counts half, so that old regimes fade."
+    )
+    delta: float = Field(
+        0.05, gt=0, lt=1, description="In `paper` mode, the chance that the bound may fail."
+    )
+    seed: int = Field(0, description="Fixes the random choices.")
+    by: Names = Field([], description="Keep one model for each value of these columns.")
+    max_keys: int = Field(
+        20_000, ge=1, description="With `by`, the run stops rather than keep more models."
+    )
+    model: PipelinePath | None = Field(
+        None, description="A file from `okmflow export` or `OnlineCluster.save` to start from."
+    )
+    learn: bool = Field(True, description="With `false`, rows are labelled and change nothing.")
+    prefix: str = Field("", description="Put before the names of the five added columns.")
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        if self.model is None:
+            if self.k is None:
+                raise ValueError("say how many clusters with `k`, or start from a `model`")
+            self.empty_model()  # raises for options that the model refuses
+        elif self.by and not self.learn:
+            raise ValueError("a frozen `model` is the same for every key, so leave out `by`")
+        return self
+
+    def empty_model(self) -> OnlineCluster:
+        # The stage gives paper mode's warning itself, once for all its models.
+        with warnings.catch_warnings(action="ignore"):
+            return OnlineCluster(**{name: getattr(self, name) for name in MODEL_OPTIONS})

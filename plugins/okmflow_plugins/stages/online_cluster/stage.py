@@ -1,0 +1,157 @@
+"""The stage as the engine and the commands see it. The blocking work is done in worker threads."""
+
+import json
+from base64 import b64decode, b64encode
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from anyio import to_thread
+
+from okmflow import OnlineCluster
+from okmflow.plugin import (
+    ClusteringStage,
+    Context,
+    Entries,
+    LookAheadStage,
+    NovelRow,
+    PipelineError,
+)
+
+from . import features, keys
+from .arrays import Floats
+from .labeller import Labeller
+from .options import MODEL_OPTIONS, ClusterOptions
+from .selection import listed
+
+
+class OnlineClusterStage(ClusteringStage[ClusterOptions], LookAheadStage[ClusterOptions]):
+    """Clusters rows as they pass, and adds each one's cluster, distance, loss and novelty."""
+
+    type_name = "online_cluster"
+    fixed_options = (
+        "k",
+        "features",
+        "exclude",
+        "scale",
+        "mode",
+        "seed",
+        "half_life",
+        "delta",
+        "by",
+    )
+
+    def __init__(self, options: ClusterOptions, context: Context, state: Entries) -> None:
+        super().__init__(options, context, state)
+        self._labeller = Labeller(options, context, state)
+        self._models = self._labeller.models
+
+    async def open(self) -> None:
+        await to_thread.run_sync(self._labeller.load)
+
+    async def process(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        return await to_thread.run_sync(self._labeller.label, batch)
+
+    async def snapshot(self) -> None:
+        await to_thread.run_sync(self._labeller.save)
+
+    async def close(self) -> None:
+        self._labeller.advise()
+
+    @property
+    def looks_ahead(self) -> bool:
+        return self.options.labels == "final" and self.options.learn
+
+    async def study(self, batch: pa.RecordBatch) -> None:
+        await to_thread.run_sync(self._labeller.study, batch)
+
+    async def findings(self) -> bytes:
+        """The models from before the first pass, pinned to the clusters from after it."""
+        if complaint := self._labeller.selection.complaint:
+            raise PipelineError(complaint)
+
+        def pack() -> bytes:
+            pinned = self._models.pinned_to_present()
+            packed = {key: b64encode(model.to_bytes()).decode() for key, model in pinned}
+            return json.dumps(packed).encode()
+
+        return await to_thread.run_sync(pack)
+
+    async def adopt(self, findings: bytes) -> None:
+        def unpack() -> None:
+            for key, packed in json.loads(findings).items():
+                self._models.replace(key, OnlineCluster.from_bytes(b64decode(packed)))
+
+        await to_thread.run_sync(unpack)
+
+    async def describe(self, key: str | None = None) -> dict[str, Any]:
+        return await to_thread.run_sync(self._describe, key)
+
+    def _describe(self, key: str | None) -> dict[str, Any]:
+        models = self._models.by_key if key is None else {self._stored_key(key): self._model(key)}
+        facts = {name: getattr(self._models.example, name) for name in MODEL_OPTIONS}
+        facts["features"] = list(self._feature_names() or ())
+        facts |= _totals(models.values()) | {"clusters": [], "sizes": []}
+        if self.options.by:
+            facts["by"] = self.options.by
+            facts["keys"] = [
+                {"key": keys.shown(each), **_totals([models[each]])} for each in sorted(models)
+            ]
+        if facts["n_seen"] and (key is not None or not self.options.by):
+            solution = self._model(key).clusters
+            facts |= {"clusters": solution.centers.tolist(), "sizes": solution.sizes.tolist()}
+        return facts
+
+    def model(self, key: str | None = None) -> OnlineCluster:
+        model = self._model(key).copy()
+        model.feature_names = self._feature_names()
+        return model
+
+    def new_model(self) -> OnlineCluster:
+        model = self._models.origin.new_model()
+        if model.pinned and self.options.learn:
+            model.unpin()
+        return model
+
+    def vectors(self, batch: pa.RecordBatch, key: str | None = None) -> Floats:
+        stored = self._stored_key(key)
+        groups = self._labeller.groups(batch)
+        if stored not in groups.keys:
+            return np.empty((0, groups.rows.shape[1]))
+        index = groups.keys.index(stored)
+        return np.asarray(groups.rows[groups.bounds[index] : groups.bounds[index + 1]], np.float64)
+
+    def novel_rows(self, key: str | None = None) -> list[NovelRow]:
+        return self._labeller.novel.of(self._stored_key(key))
+
+    def _feature_names(self) -> tuple[str, ...] | None:
+        chosen = self._labeller.features
+        return features.coordinates(chosen) if chosen else self._models.example.feature_names
+
+    def _stored_key(self, key: str | None) -> str:
+        by = self.options.by
+        if key is None and by:
+            raise PipelineError(
+                f"there is a model for each {listed(by)}, so choose one with --key.{self._known()}"
+            )
+        if key is not None and not by:
+            raise PipelineError("--key is for a stage with `by`, and this one has a single model")
+        return keys.ONLY_KEY if key is None else keys.typed(key, len(by))
+
+    def _model(self, key: str | None) -> OnlineCluster:
+        model = self._models.by_key.get(self._stored_key(key))
+        if model is not None and model.n_seen:
+            return model
+        if key is None or not self._models.by_key:
+            raise PipelineError("the model has seen no row yet: run the pipeline first")
+        raise PipelineError(f"there is no model for the key {key!r}.{self._known()}")
+
+    def _known(self) -> str:
+        known = sorted(self._models.by_key)
+        return f" The keys are: {listed(map(keys.shown, known))}." if known else ""
+
+
+def _totals(models: Collection[OnlineCluster]) -> dict[str, float]:
+    figures = ("n_seen", "total_loss", "n_centers")
+    return {figure: sum(getattr(model, figure) for model in models) for figure in figures}
