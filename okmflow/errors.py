@@ -34,6 +34,13 @@ class OutputClosed(Exception):
     """
 
 
+def first_error(error: BaseException) -> BaseException:
+    """Task groups wrap an error once for each level. The first leaf is the cause."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error
+
+
 def missing_extra(purpose: str, extra: str) -> PipelineError:
     """The error for a feature whose optional dependencies are not installed."""
     return PipelineError(

@@ -33,7 +33,15 @@ class Context(ABC):
     own_paths: tuple[Path, ...]
     """The state folder and every sink's `outputs`, which a source must never read back."""
     stopping: anyio.Event
-    """Set when the run is asked to stop. From then on, wait for nothing slow."""
+    """Set when the run is asked to stop. From then on, wait for nothing slow.
+
+    A component may set it, from the event loop, to drain the run as a signal would.
+    """
+
+    @property
+    @abstractmethod
+    def finite(self) -> bool:
+        """Whether all of the pipeline's sources come to an end. Known from `open` on."""
 
     @abstractmethod
     def reject(self, reject: Reject) -> None:

@@ -49,7 +49,9 @@ def _from_pipeline_folder(path: Path, info: ValidationInfo) -> Path:
 
 
 Duration = Annotated[
-    float, BeforeValidator(_seconds), WithJsonSchema({"type": ["string", "number"]})
+    float,
+    BeforeValidator(_seconds),
+    WithJsonSchema({"type": ["string", "number"], "x-okmflow": "duration"}),
 ]
 """Seconds, written as `0.05s`, `10m` or `2h`."""
 

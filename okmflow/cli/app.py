@@ -1,0 +1,77 @@
+"""Gathers the commands, and turns errors into messages and exit codes."""
+
+import logging
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import okmflow
+from okmflow.cli import (
+    cluster,
+    export,
+    inspect,
+    new_pipeline,
+    plugins,
+    report,
+    run,
+    schema,
+    validate,
+)
+from okmflow.cli.messages import log_to_stderr, report_error
+from okmflow.errors import OkmflowError, first_error
+
+app = typer.Typer(
+    help="Cluster data as it arrives.",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+new = typer.Typer(help="Start a pipeline or a plugin.", no_args_is_help=True)
+
+app.command()(run.run)
+app.command()(cluster.cluster)
+app.command()(validate.validate)
+app.command()(inspect.inspect)
+app.command()(export.export)
+app.command()(report.report)
+app.command()(plugins.plugins)
+app.command()(schema.schema)
+new.command()(new_pipeline.pipeline)
+app.add_typer(new, name="new")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"okmflow {okmflow.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _global_options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    log_to_stderr("text")
+    logging.captureWarnings(True)
+    try:
+        try:
+            app(prog_name="okmflow")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has left, as `| head` does. Python would complain again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as raised:
+        error = first_error(raised)
+        if not isinstance(error, OkmflowError | OSError):
+            raise
+        report_error(error)
+        sys.exit(error.exit_code if isinstance(error, OkmflowError) else 1)

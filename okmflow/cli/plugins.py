@@ -1,0 +1,82 @@
+"""`okmflow plugins`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from okmflow.cli.messages import log
+from okmflow.errors import PipelineError, suggest
+from okmflow.tables import printable
+
+if TYPE_CHECKING:
+    from okmflow.plugin.registry import Provided
+
+
+def plugins(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Show the options of this type.")
+    ] = None,
+) -> None:
+    """List the installed sources, stages and sinks, or show the options of one."""
+    from okmflow.plugin.registry import Registry
+
+    registry = Registry()
+    installed = registry.everything()
+    for broken in registry.broken:
+        log.warning("%s", broken)
+    if name is None:
+        _list(installed)
+    elif named := [each for each in installed if each.component.type_name == name]:
+        for provided in named:
+            _show(provided)
+    else:
+        hint = suggest(name, (each.component.type_name for each in installed))
+        raise PipelineError(f"no source, stage or sink has the type {name!r}. {hint}")
+
+
+def _list(installed: list[Provided]) -> None:
+    from okmflow.config.reference import purpose
+
+    _print_table(
+        ["kind", "type", "from", "purpose"],
+        (
+            (p.component.kind, p.component.type_name, p.origin, purpose(p.component))
+            for p in installed
+        ),
+    )
+
+
+def _show(provided: Provided) -> None:
+    from okmflow.config.reference import options_of, purpose
+    from okmflow.config.shape import common_keys
+
+    component = provided.component
+    print(printable(f"{component.kind} {component.type_name}, from {provided.origin}"))
+    print(printable(purpose(component)), end="\n\n")
+    options = options_of(component.options_model) + options_of(common_keys(component.kind))
+    _print_table(
+        ["option", "takes", "default", "meaning"],
+        (astuple(option) for option in options if option.name != "type"),
+    )
+    print()
+
+
+def _print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    table = Table(*(Column(title, overflow="fold") for title in header), box=None, pad_edge=False)
+    table.columns[0].no_wrap = True
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    console = Console()
+    if not console.is_terminal:
+        console.width = 1000  # one line for each row, for grep
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))

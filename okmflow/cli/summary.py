@@ -1,0 +1,58 @@
+"""The summary that ends a run: a few lines on stderr, and JSON for `--summary`."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+
+from okmflow.cli.messages import log
+from okmflow.engine.monitor import Monitor
+from okmflow.errors import PipelineError
+from okmflow.plugin import Summary
+
+
+def report_summary(monitor: Monitor) -> None:
+    summary = monitor.summary
+    if summary.status != "failed" or summary.rows_read:  # or else the error says it all
+        log.info("%s", "\n  ".join(_lines(summary)), extra={"summary": asdict(summary)})
+
+
+def _lines(summary: Summary) -> Iterator[str]:
+    ending = "Finished in" if summary.status == "finished" else f"{summary.status.title()} after"
+    if summary.rows_read:
+        read = f"{_rows(summary.rows_read)} read"
+    else:
+        read = "nothing new to read" if summary.status == "finished" else "no rows read"
+    yield f"{ending} {summary.seconds:.1f} s: {read}."
+    if summary.rows_read and summary.status != "failed":
+        yield ", ".join(f"{_rows(n)} to {sink}" for sink, n in summary.rows_written.items())
+    if summary.rows_unlabelled:
+        yield f"{_rows(summary.rows_unlabelled)} with null labels, for want of a usable feature"
+    if summary.rows_rejected:
+        where = f", kept in {summary.rejects}" if summary.rejects else ""
+        yield f"{_rows(summary.rows_rejected)} rejected{where}"
+    for component, counts in summary.counts.items():
+        shown = {what: n for what, n in counts.items() if n and what != "rows_unlabelled"}
+        if shown:
+            figures = (f"{what.replace('_', ' ')} {n:,}" for what, n in shown.items())
+            yield f"{component}: {', '.join(figures)}"
+    yield from summary.notes
+
+
+def _rows(count: int) -> str:
+    return "1 row" if count == 1 else f"{count:,} rows"
+
+
+def check_summary_file(path: Path) -> None:
+    """Find out before the run, and not after it."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise PipelineError(f"--summary cannot use {path.parent}: {error.strerror}.") from error
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise PipelineError(f"--summary cannot write {path}. Name a file in a writable folder.")
+
+
+def write_summary(summary: Summary, path: Path) -> None:
+    path.write_text(json.dumps(asdict(summary), indent=2) + "\n", encoding="utf-8")

@@ -1,0 +1,60 @@
+"""What a command adds to a run: signals, the progress bar, metrics and the closing summary."""
+
+import os
+import time
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from okmflow.cli.messages import log
+from okmflow.cli.progress import ProgressBar
+from okmflow.cli.summary import check_summary_file, report_summary, write_summary
+from okmflow.config import Recipe, load
+from okmflow.engine.execute import DRAIN_SECONDS, execute
+from okmflow.engine.foreground import StopSignals, run_in_foreground
+from okmflow.engine.monitor import Monitor
+
+_SECONDS_TO_CLOSE = 3  # after the drain's deadline, for a thread that cannot be cancelled
+
+
+def supervise(
+    recipe: Recipe,
+    *,
+    fresh: bool = False,
+    discard_pending: bool = False,
+    summary_file: Path | None = None,
+    metrics_address: str | None = None,
+) -> None:
+    with StopSignals() as signals, ExitStack() as stack:
+        monitor = Monitor(load(recipe))
+        if summary_file:
+            check_summary_file(summary_file)
+            stack.callback(write_summary, monitor.summary, summary_file)
+        stack.callback(report_summary, monitor)
+        if metrics_address:
+            from okmflow.cli.metrics import serving_metrics
+
+            stack.enter_context(serving_metrics(monitor, metrics_address))
+        bar = stack.enter_context(ProgressBar(monitor))
+
+        def tick() -> None:
+            bar.update()
+            _exit_if_overdue(signals, bar)
+
+        work = partial(execute, monitor, fresh=fresh, discard_pending=discard_pending)
+        run_in_foreground(work, signals, tick)
+
+
+def _exit_if_overdue(signals: StopSignals, bar: ProgressBar) -> None:
+    """Leaving at any moment is safe, since it is no worse than the kill that recovery expects."""
+    if signals.first_at is None:
+        return
+    if len(signals.received) > 1:
+        reason, code = "stopped at once by a second signal", 128 + signals.received[-1]
+    elif time.monotonic() > signals.first_at + DRAIN_SECONDS + _SECONDS_TO_CLOSE:
+        reason, code = f"the run did not drain within {DRAIN_SECONDS} s", 1
+    else:
+        return
+    bar.close()
+    log.error("%s. The next run goes on from the last checkpoint.", reason)
+    os._exit(code)

@@ -1,0 +1,200 @@
+"""YAML text to plain values, with the line of each. Knows nothing of what a pipeline holds."""
+
+import codecs
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import MarkedYAMLError
+from ruamel.yaml.events import CollectionEndEvent, CollectionStartEvent
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
+from ruamel.yaml.reader import ReaderError
+
+from okmflow.errors import PipelineError
+
+MAX_BYTES = 256 * 1024
+MAX_DEPTH = 32
+MAX_VALUES = 100_000  # counted after aliases are expanded
+
+Place = tuple[str | int, ...]
+"""The keys and indexes that lead to a value."""
+
+_TAG = "tag:yaml.org,2002:"
+_PLAIN_TAGS = {
+    _TAG + name
+    for name in ("map", "seq", "str", "null", "bool", "int", "float", "timestamp", "value", "merge")
+}
+
+
+@dataclass
+class Document:
+    """Values, and the mistakes found in them so far."""
+
+    name: str
+    data: object = None
+    lines: dict[Place, int] = field(default_factory=dict)
+    mistakes: list[tuple[Place, str]] = field(default_factory=list)
+
+    def complain(self, place: Place, message: str) -> None:
+        self.mistakes.append((place, message))
+
+    def raise_mistakes(self) -> None:
+        """Report every mistake at once, in the order of the file."""
+        if self.mistakes:
+            ordered = sorted(self.mistakes, key=lambda mistake: self._line(mistake[0]))
+            raise PipelineError("\n".join(f"{self._locate(at)}: {text}" for at, text in ordered))
+
+    def _line(self, place: Place) -> int:
+        while place and place not in self.lines:
+            place = place[:-1]
+        return self.lines.get(place, 1)
+
+    def _locate(self, place: Place) -> str:
+        if self.lines:
+            return f"{self.name}:{self._line(place)}"
+        return self.name + "".join(f"[{part!r}]" for part in place)
+
+
+class _Refusal(Exception):
+    """A fault after which the rest of the file cannot be understood."""
+
+    def __init__(self, line: int, message: str) -> None:
+        super().__init__(f"{line}: {message}")
+
+
+def read_document(path: Path) -> Document:
+    document = Document(str(path), lines={(): 1})
+    try:
+        if root := _compose(_read_text(path)):
+            document.data = _Builder(document).build(root, ())
+    except _Refusal as refusal:
+        raise PipelineError(f"{path}:{refusal}") from None
+    return document
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise PipelineError(f"{path}: cannot read the pipeline file: {error.strerror}") from None
+    if len(raw) > MAX_BYTES:
+        raise _Refusal(1, f"a pipeline file holds at most {MAX_BYTES // 1024} KiB. Is this data?")
+    for encoding in _likely_encodings(raw):
+        with suppress(UnicodeDecodeError):
+            return re.sub(r"\r\n?", "\n", raw.decode(encoding))
+    raise _Refusal(1, "this is not text. Save the pipeline file as UTF-8.")
+
+
+def _likely_encodings(raw: bytes) -> tuple[str, ...]:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return ("utf-32",)
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return ("utf-16",)
+    if b"\0" in raw[:2]:
+        return ("utf-16-be" if raw[0] == 0 else "utf-16-le",)
+    return ("utf-8-sig", "cp1252")
+
+
+def _compose(text: str) -> Node | None:
+    try:
+        # The composer recurses, so depth is checked first, on the parser's flat events.
+        depth = 0
+        for event in YAML(typ="safe", pure=True).parse(text):
+            depth += isinstance(event, CollectionStartEvent) - isinstance(event, CollectionEndEvent)
+            if depth > MAX_DEPTH:
+                raise _Refusal(event.start_mark.line + 1, f"nested more than {MAX_DEPTH} deep.")
+        root: Node | None = YAML(typ="safe", pure=True).compose(text)
+    except MarkedYAMLError as error:
+        # The library's own message quotes the line, which may hold a secret.
+        line = error.problem_mark.line
+        problem = ", ".join(filter(None, [error.context, error.problem]))
+        hint = _syntax_hint(text.split("\n")[line])
+        raise _Refusal(line + 1, f"this is not valid YAML: {problem}.{hint}") from None
+    except ReaderError as error:
+        line = text.count("\n", 0, error.position)
+        raise _Refusal(line + 1, "this line holds a control character. Remove it.") from None
+    return root
+
+
+def _syntax_hint(line: str) -> str:
+    if "\t" in line:
+        return " Use spaces, not tabs."
+    if "${" in line:
+        return ' Inside [...] or {...}, put quotes around it: "${NAME}".'
+    if re.search(r"[\s\[,]\*", line):
+        return ' Put quotes around a pattern that starts with a star: "*.csv".'
+    if re.search(r'"[^"]*\\', line):
+        return " Write a path that has backslashes in single quotes."
+    return " Check the indentation, and put quotes around a value that holds ': ' or ' #'."
+
+
+class _Builder:
+    """Expands the node graph into plain values, within the limits."""
+
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self._values = 0
+
+    def build(self, node: Node, place: Place, depth: int = 0) -> object:
+        self._admit(node, depth)
+        self._document.lines.setdefault(place, _line_of(node))
+        if isinstance(node, ScalarNode):
+            return _scalar(node)
+        if isinstance(node, MappingNode):
+            return self._mapping(node, place, depth)
+        return [self.build(item, (*place, i), depth + 1) for i, item in enumerate(node.value)]
+
+    def _admit(self, node: Node, depth: int) -> None:
+        self._values += 1
+        if self._values > MAX_VALUES or depth > MAX_DEPTH:
+            raise _Refusal(
+                _line_of(node),
+                f"aliases expand to more than {MAX_VALUES:,} values or {MAX_DEPTH} levels.",
+            )
+        if node.tag not in _PLAIN_TAGS:
+            raise _Refusal(_line_of(node), "tags are not supported. Put quotes around the value.")
+
+    def _mapping(self, node: MappingNode, place: Place, depth: int) -> dict[str, object]:
+        values: dict[str, object] = {}
+        inherited: list[Node] = []
+        for key, value in node.value:
+            if not isinstance(key, ScalarNode):
+                raise _Refusal(_line_of(key), "a key must be text. Put quotes around it.")
+            if key.tag == _TAG + "merge":
+                inherited += value.value if value.id == "sequence" else [value]
+                continue
+            self._document.lines[(*place, key.value)] = _line_of(key)
+            if key.value in values:
+                self._document.complain((*place, key.value), f"{key.value!r} is given twice.")
+            values[key.value] = self.build(value, (*place, key.value), depth + 1)
+        for parent in inherited:
+            defaults = self.build(parent, (*place, "<<"), depth + 1)
+            if not isinstance(defaults, dict):
+                raise _Refusal(_line_of(parent), "only a mapping can be merged with '<<'.")
+            values = defaults | values
+        return values
+
+
+def _line_of(node: Node) -> int:
+    return int(node.start_mark.line) + 1
+
+
+def _scalar(node: ScalarNode) -> object:
+    """A number that would not print as it was written, such as `007` or `1.10`, stays text.
+
+    It may be a column or a token. An option that wants a number still reads it as one.
+    """
+    text, tag = node.value, str(node.tag).removeprefix(_TAG)
+    if tag == "null":
+        return None
+    if tag == "bool":
+        return text.lower() == "true"
+    with suppress(ValueError):
+        if tag == "int" and str(int(text)) == text:
+            return int(text)
+        if tag == "float" and ("e" in text.lower() or str(float(text)) == text):
+            return float(text)
+    return text

@@ -1,0 +1,101 @@
+"""Puts pydantic's findings into the words of someone who is editing a pipeline file."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from okmflow.config.document import Place
+from okmflow.errors import suggest
+
+_MAPPING = "should hold keys and values"
+_PLAINER = {
+    "list_type": "should be a list, as in [a, b]",
+    "tuple_type": "should be a list, as in [a, b]",
+    "dict_type": _MAPPING,
+    "model_type": _MAPPING,
+    "string_type": "should be text (put quotes around it)",
+    "path_type": "should be a path (put quotes around it)",
+    "int_parsing": "should be a whole number",
+    "float_parsing": "should be a number",
+    "bool_parsing": "should be true or false",
+    "bool_type": "should be true or false",
+}
+
+
+def explain(
+    error: ValidationError,
+    model: type[BaseModel],
+    data: object,
+    subject: str,
+    other_keys: Iterable[str] = (),
+) -> Iterator[tuple[Place, str]]:
+    """One message for each faulty place. Values are never repeated: they may be secrets."""
+    by_place: dict[Place, list[ErrorDetails]] = {}
+    for finding in error.errors():
+        by_place.setdefault(_place_of(finding, data), []).append(finding)
+    for place, findings in by_place.items():
+        # Each branch of a union fails for itself. The one that got furthest is the one meant.
+        if any(other[: len(place)] == place != other for other in by_place):
+            continue
+        if findings[0]["type"] == "extra_forbidden":
+            valid = [*_keys_at(model, place[:-1]), *(other_keys if len(place) == 1 else ())]
+            hint = suggest(str(place[-1]), valid)
+            yield place, f"{subject} has no option {_dotted(place)!r}. {hint}".rstrip()
+        elif findings[0]["type"] == "missing":
+            yield place, f"{subject} needs {_dotted(place)!r}."
+        else:
+            about = f"{_dotted(place)!r} of {subject}" if place else subject
+            yield place, f"{about}: {_problem(findings)}"
+
+
+def _place_of(finding: ErrorDetails, data: object) -> Place:
+    """The finding's location, without the names that pydantic gives to a union's branches."""
+    place: list[str | int] = []
+    for part in finding["loc"]:
+        if isinstance(data, Mapping) and part in data:
+            data = data[part]
+        elif isinstance(data, list) and isinstance(part, int) and part < len(data):
+            data = data[part]
+        else:
+            continue
+        place.append(part)
+    return (*place, finding["loc"][-1]) if finding["type"] == "missing" else tuple(place)
+
+
+def _problem(findings: list[ErrorDetails]) -> str:
+    own = [finding for finding in findings if finding["type"] == "value_error"]
+    problems = dict.fromkeys(_sentence(finding) for finding in own or findings)
+    text = ", or ".join(problems)
+    return text if text.endswith((".", "?")) else f"{text}."
+
+
+def _sentence(finding: ErrorDetails) -> str:
+    message = finding["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if finding["type"] == "literal_error":
+        hint = suggest(str(finding["input"]), re.findall(r"'([^']*)'", message))
+        return f"{message}. {hint}" if hint.endswith("?") else message
+    if finding["type"] == "too_short" and not finding["input"]:
+        return "should not be empty"
+    return _PLAINER.get(finding["type"], message)
+
+
+def _keys_at(model: type[BaseModel], place: Place) -> list[str]:
+    models = [model]
+    for part in place:
+        fields = [each.model_fields[part] for each in models if part in each.model_fields]
+        models = [inner for field in fields for inner in _models_in(field.annotation)] or models
+    return [field.alias or name for each in models for name, field in each.model_fields.items()]
+
+
+def _models_in(annotation: object) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)
+
+
+def _dotted(place: Place) -> str:
+    return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")

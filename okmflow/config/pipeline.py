@@ -1,0 +1,46 @@
+"""A pipeline that has passed validation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from okmflow.plugin import Component, Options
+from okmflow.plugin.registry import Registry
+
+if TYPE_CHECKING:
+    from okmflow.tables import Where
+
+
+@dataclass(frozen=True)
+class Step:
+    """One source, stage or sink, as the file describes it."""
+
+    name: str
+    component: type[Component[Any]]
+    options: Options
+    where: Where | None = None
+    columns: list[str] | None = None
+
+    @property
+    def identity(self) -> str:
+        """Its name in the checkpoint and in messages, such as `sink parquet-1`."""
+        return f"{self.component.kind} {self.name}"
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    name: str
+    folder: Path
+    sources: tuple[Step, ...]
+    stages: tuple[Step, ...]
+    sinks: tuple[Step, ...]
+    state_folder: Path | None
+    """None under `checkpoint: false`."""
+    checkpoint_every: float
+    registry: Registry
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return self.sources + self.stages + self.sinks

@@ -1,0 +1,138 @@
+"""Checks a document against the plugins, and gathers every mistake before it reports any."""
+
+import os
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from okmflow.config.document import Document, Place, read_document
+from okmflow.config.environment import substitute
+from okmflow.config.explain import explain
+from okmflow.config.pipeline import Pipeline, Step
+from okmflow.config.shape import SECTIONS, Checkpoint, Outline, SinkKeys, common_keys
+from okmflow.errors import PipelineError
+from okmflow.plugin import Options
+from okmflow.plugin.registry import KINDS, Registry
+
+Recipe = str | os.PathLike[str] | Mapping[str, Any]
+"""The path of a pipeline file, or the same content as a dictionary."""
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+def load(recipe: Recipe, kinds: Collection[str] = KINDS) -> Pipeline:
+    """Validate a pipeline. A dictionary's relative paths start at the working folder.
+
+    Only the given kinds of component are loaded, so that a command which looks at the model does
+    not need a sink's secrets.
+    """
+    if isinstance(recipe, Mapping):
+        document, name, folder = Document("pipeline", recipe), "pipeline", Path.cwd()
+    else:
+        path = Path(recipe)
+        document, name, folder = read_document(path), path.stem, path.absolute().parent.resolve()
+    return _Validation(document, folder).pipeline(name, kinds)
+
+
+class _Validation:
+    def __init__(self, document: Document, folder: Path) -> None:
+        self._document = document
+        self._folder = folder
+        self._registry = Registry()
+
+    def pipeline(self, name: str, kinds: Collection[str]) -> Pipeline:
+        data = self._document.data
+        if not isinstance(data, Mapping):
+            self._document.complain(
+                (), "a pipeline holds the keys 'sources', 'stages' and 'sinks'."
+            )
+            self._document.raise_mistakes()
+        assert isinstance(data, Mapping)
+        skipped = {SECTIONS[kind] for kind in KINDS if kind not in kinds}
+        data = {
+            key: value if key in skipped else substitute(value, (key,), self._document)
+            for key, value in data.items()
+            if not (value is None and key in Outline.model_fields)
+        }
+        outline = self._check(Outline, data, (), "the pipeline")
+        self._load_plugins(data.get("plugins"))
+        steps = {kind: self._steps(kind, data.get(SECTIONS[kind])) for kind in kinds}
+        self._document.raise_mistakes()
+        assert outline is not None
+        given = outline.checkpoint
+        checkpoint = given if isinstance(given, Checkpoint) else Checkpoint.model_validate({})
+        return Pipeline(
+            name=name,
+            folder=self._folder,
+            sources=steps.get("source", ()),
+            stages=steps.get("stage", ()),
+            sinks=steps.get("sink", ()),
+            state_folder=(checkpoint.path or self._folder / ".okmflow" / name) if given else None,
+            checkpoint_every=checkpoint.every,
+            registry=self._registry,
+        )
+
+    def _load_plugins(self, paths: object) -> None:
+        for index, path in enumerate(paths if isinstance(paths, list) else ()):
+            if isinstance(path, str | Path):
+                try:
+                    self._registry.add_file(self._folder / Path(path).expanduser())
+                except PipelineError as error:
+                    self._document.complain(("plugins", index), str(error))
+
+    def _steps(self, kind: str, entries: object) -> tuple[Step, ...]:
+        steps: dict[str, Step] = {}
+        positions: Counter[str] = Counter()
+        for index, entry in enumerate(entries if isinstance(entries, list) else ()):
+            place = (SECTIONS[kind], index)
+            if not isinstance(entry, Mapping) or not isinstance(entry.get("type"), str):
+                self._document.complain(place, f"each {kind} needs a 'type', as in '- type: NAME'.")
+                continue
+            positions[entry["type"]] += 1
+            default_name = f"{entry['type']}-{positions[entry['type']]}"
+            if step := self._step(kind, entry, place, default_name):
+                if step.name in steps:
+                    message = f"two {kind}s are named {step.name!r}. Give one another 'name'."
+                    self._document.complain((*place, "name"), message)
+                steps[step.name] = step
+        return tuple(steps.values())
+
+    def _step(
+        self, kind: str, entry: Mapping[str, object], place: Place, default_name: str
+    ) -> Step | None:
+        subject = f"the {entry['type']} {kind}"
+        common = common_keys(kind).model_fields
+        shared = {key: value for key, value in entry.items() if key in common}
+        own = {key: value for key, value in entry.items() if key not in common}
+        keys = self._check(common_keys(kind), shared, place, subject)
+        try:
+            component = self._registry.find(kind, str(entry["type"])).component
+        except PipelineError as error:
+            self._document.complain((*place, "type"), str(error))
+            return None
+        options = self._check(component.options_model, own, place, subject, common)
+        if keys is None or options is None:
+            return None
+        shaping = (keys.where, keys.columns) if isinstance(keys, SinkKeys) else (None, None)
+        return Step(keys.name or default_name, component, options, *shaping)
+
+    def _check(
+        self,
+        model: type[OptionsT],
+        data: object,
+        place: Place,
+        subject: str,
+        other_keys: Iterable[str] = (),
+    ) -> OptionsT | None:
+        try:
+            return model.model_validate(data, context={"folder": self._folder})
+        except ValidationError as error:
+            # An unset variable is one mistake, not also a malformed value.
+            known = {at for at, _ in self._document.mistakes}
+            for at, message in explain(error, model, data, subject, other_keys):
+                if (*place, *at) not in known:
+                    self._document.complain((*place, *at), message)
+            return None

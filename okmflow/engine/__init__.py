@@ -1,0 +1,1 @@
+"""Runs a pipeline: tasks, back-pressure, checkpoints, recovery. Knows no particular plugin."""

@@ -1,0 +1,115 @@
+"""One run from start to end, which gives a summary or one clear error."""
+
+import time
+from collections.abc import Awaitable, Callable
+
+import anyio
+
+from okmflow.engine.conveyor import running_conveyor
+from okmflow.engine.intake import Intake
+from okmflow.engine.lookahead import LookAhead, looking_ahead
+from okmflow.engine.monitor import Monitor
+from okmflow.engine.session import Session, open_session
+from okmflow.errors import OutputClosed, RunError, first_error
+from okmflow.plugin import Summary
+
+DRAIN_SECONDS = 20  # inside the 30 that Kubernetes allows by default
+
+
+async def flow_locally(session: Session) -> None:
+    """Take all rows from the sources to the sinks, and end with the final checkpoint."""
+    if looking_ahead(session.cast.stages):
+        look_ahead = LookAhead(session)
+    else:
+        look_ahead = session.ledger.plan = None
+    async with running_conveyor(session) as conveyor, anyio.create_task_group() as tasks:
+        intake, all_read = Intake(conveyor, session.surroundings.stopping), anyio.Event()
+        tasks.start_soon(conveyor.checkpoint_until, all_read)
+        async with anyio.create_task_group() as watcher:
+            watcher.start_soon(intake.interrupt_on_stop)
+            if look_ahead:
+                await look_ahead.read_all(intake)
+            else:
+                await intake.read_all(session.cast.sources)
+            watcher.cancel_scope.cancel()
+        all_read.set()
+        session.monitor.finishing = True
+
+
+async def execute(
+    monitor: Monitor,
+    stopping: anyio.Event,
+    *,
+    fresh: bool = False,
+    discard_pending: bool = False,
+    flow: Callable[[Session], Awaitable[None]] = flow_locally,
+) -> Summary:
+    """Run the monitor's pipeline. Its summary is complete even when this raises."""
+    summary, start = monitor.summary, time.monotonic()
+    try:
+        await _run(monitor, stopping, fresh, discard_pending, flow)
+        if monitor.failures:
+            raise RunError("\n".join(monitor.failures))
+        summary.status = "stopped" if stopping.is_set() else "finished"
+    except Exception as raised:
+        error = first_error(raised)
+        if not isinstance(error, OutputClosed):
+            summary.error = str(error)
+            raise error from error.__cause__
+        summary.status = "stopped"
+        monitor.note("the output was closed by its reader")
+    finally:
+        if summary.status == "running":
+            summary.status = "failed"
+        summary.seconds = time.monotonic() - start
+        if monitor.started:
+            monitor.notify("okmflow_run_ended", summary=summary)
+    return summary
+
+
+async def _run(
+    monitor: Monitor,
+    stopping: anyio.Event,
+    fresh: bool,
+    discard_pending: bool,
+    flow: Callable[[Session], Awaitable[None]],
+) -> None:
+    async with (
+        open_session(monitor, stopping, fresh=fresh, discard_pending=discard_pending) as session,
+        anyio.create_task_group() as background,
+    ):
+        background.start_soon(_enforce_deadline, stopping)
+        for member in session.cast.members:
+            background.start_soon(member.serve)
+        await flow(session)
+        await _finish_sinks(session)
+        background.cancel_scope.cancel()
+
+
+async def _enforce_deadline(stopping: anyio.Event) -> None:
+    await stopping.wait()
+    await anyio.sleep(DRAIN_SECONDS)
+    raise RunError(
+        f"the run did not drain within {DRAIN_SECONDS} s of being asked to stop. "
+        "The next run goes on from the last checkpoint."
+    )
+
+
+async def _finish_sinks(session: Session) -> None:
+    """Wait for background delivery, and go on recording how far it has come."""
+    finished = anyio.Event()
+
+    async def finish_all() -> None:
+        for sink in session.cast.sinks:
+            with sink.blamed():
+                await sink.component.finish()
+        finished.set()
+
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(finish_all)
+        last = False
+        while not last:
+            with anyio.move_on_after(session.pipeline.checkpoint_every):
+                await finished.wait()
+            last = finished.is_set()
+            await session.commit_members(session.cast.sinks)

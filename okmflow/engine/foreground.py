@@ -1,0 +1,62 @@
+"""Runs async work from ordinary code, on a thread of its own, while this thread minds signals.
+
+So it works where an event loop is already running, and a signal is heard even if a plugin blocks.
+"""
+
+import signal
+import threading
+import time
+from collections.abc import Awaitable, Callable
+from concurrent.futures import wait
+from types import FrameType
+from typing import Any, Self, TypeVar
+
+import anyio
+from anyio.from_thread import start_blocking_portal
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.05
+
+
+class StopSignals:
+    """Collects SIGINT and SIGTERM while it is entered. Only the main thread can."""
+
+    def __init__(self) -> None:
+        self.received: list[int] = []
+        self.first_at: float | None = None
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in signal.SIGINT, signal.SIGTERM:
+                if signal.getsignal(number) is not None:  # None could not be put back
+                    self._previous[number] = signal.signal(number, self._receive)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+
+    def _receive(self, number: int, _: FrameType | None) -> None:
+        self.first_at = self.first_at or time.monotonic()
+        self.received.append(number)
+
+
+def run_in_foreground(
+    work: Callable[[anyio.Event], Awaitable[T]],
+    signals: StopSignals,
+    on_tick: Callable[[], None],
+) -> T:
+    """Set the work's event at the first signal. `on_tick` may raise, which cancels the work."""
+    with start_blocking_portal() as portal:
+        stop = portal.call(anyio.Event)
+        future = portal.start_task_soon(work, stop)
+        told = False
+        while not future.done():
+            if signals.received and not told:
+                portal.start_task_soon(stop.set)
+                told = True
+            wait([future], _POLL_SECONDS)
+            on_tick()
+    return future.result()

@@ -1,0 +1,86 @@
+"""Reads the sources onto the conveyor, and stops them without dropping a batch."""
+
+from collections.abc import AsyncIterator
+from typing import Any
+
+import anyio
+import pyarrow as pa
+
+from okmflow.engine.conveyor import Conveyor, checked_batch
+from okmflow.engine.member import Member
+from okmflow.plugin import Source
+
+
+class Intake:
+    def __init__(self, conveyor: Conveyor, stopping: anyio.Event) -> None:
+        self.conveyor = conveyor
+        self.stopping = stopping
+        self._waiting: set[anyio.CancelScope] = set()
+
+    async def interrupt_on_stop(self) -> None:
+        await self.stopping.wait()
+        for scope in self._waiting:
+            scope.cancel()
+
+    async def read_all(self, sources: list[Member[Source[Any]]]) -> None:
+        """Finite sources go in turn, so that a resumed run sees the same order of rows."""
+        async with anyio.create_task_group() as tasks:
+            for source in sources:
+                if not source.component.finite:
+                    tasks.start_soon(self._read_and_drain, source)
+            for source in sources:
+                if source.component.finite:
+                    await self._read_and_drain(source)
+
+    async def read(
+        self, source: Member[Source[Any]], batches: AsyncIterator[pa.RecordBatch]
+    ) -> bool:
+        """Pass on `batches`, and say whether they ended before a stop.
+
+        A stop cancels the source only while it is being waited for, never a handover.
+        """
+        late = None
+        with anyio.CancelScope() as scope:
+            try:
+                while not self.stopping.is_set():
+                    self._waiting.add(scope)
+                    batch = await next_batch(source, batches)
+                    self._waiting.discard(scope)
+                    if batch is None:
+                        self.conveyor.record(source)
+                        return True
+                    if scope.cancel_called:  # the source finished a shielded step first
+                        late = batch
+                        break
+                    await self.conveyor.put(source, batch)
+            finally:
+                self._waiting.discard(scope)
+                with source.blamed():
+                    await close_batches(batches)
+        if late is not None:
+            await self.conveyor.put(source, late)
+        source.take_cut()  # whatever it recorded for a batch that it never yielded
+        return False
+
+    async def _read_and_drain(self, source: Member[Source[Any]]) -> None:
+        with source.blamed():
+            batches = source.component.read()
+        if not await self.read(source, batches):
+            rest = source.component.drain()
+            while (batch := await next_batch(source, rest)) is not None:
+                await self.conveyor.put(source, batch)
+
+
+async def next_batch(
+    source: Member[Source[Any]], batches: AsyncIterator[pa.RecordBatch]
+) -> pa.RecordBatch | None:
+    with source.blamed():
+        async for batch in batches:
+            return checked_batch(batch)
+    return None
+
+
+async def close_batches(batches: AsyncIterator[pa.RecordBatch]) -> None:
+    """Run a generator's clean-up now, and not whenever it is collected."""
+    if close := getattr(batches, "aclose", None):
+        await close()

@@ -1,0 +1,133 @@
+"""Runs whose stages want to see all the input first.
+
+The plan and the findings are committed before the first row is passed on. After a crash the run
+therefore goes on with the same labels, and leaves input that arrived meanwhile to a second round.
+"""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, aclosing
+from dataclasses import replace
+from typing import Any, cast
+
+import anyio
+import pyarrow as pa
+
+from okmflow.engine.intake import Intake
+from okmflow.engine.ledger import Plan
+from okmflow.engine.member import Member
+from okmflow.engine.monitor import Monitor
+from okmflow.engine.replay import Replayable, make_plan, read_shares, replay, replayable
+from okmflow.engine.session import Session
+from okmflow.plugin import LookAheadStage, Stage
+
+LookingAhead = Member[LookAheadStage[Any]]
+
+
+def looking_ahead(stages: Sequence[Member[Stage[Any]]]) -> list[LookingAhead]:
+    return [
+        cast(LookingAhead, stage)
+        for stage in stages
+        if isinstance(stage.component, LookAheadStage) and stage.component.looks_ahead
+    ]
+
+
+class LookAhead:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._stages = looking_ahead(session.cast.stages)
+        self._names = [stage.step.identity for stage in self._stages]
+        self._sources = replayable(session.cast.sources, f"{self._names[0]} looks ahead, which")
+
+    async def read_all(self, intake: Intake) -> None:
+        unfinished = self._session.ledger.plan
+        if unfinished and unfinished.stages == self._names:
+            await self._follow(unfinished, intake)
+        if not intake.stopping.is_set() and (plan := await self._prepare(intake)):
+            await self._follow(plan, intake)
+
+    async def _prepare(self, intake: Intake) -> Plan | None:
+        """Plan, study and commit. None if there is nothing to read, or the run was stopped."""
+        plan = findings = None
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(_cancel_on, intake.stopping, tasks.cancel_scope)
+            plan = Plan(await make_plan(self._sources), self._names)
+            findings = await self._study(plan) if any(plan.shares.values()) else {}
+            tasks.cancel_scope.cancel()
+        if findings is None:
+            return None
+        async with intake.conveyor.one_commit():
+            for stage, found in findings.items():
+                with stage.blamed():
+                    await stage.component.adopt(found)
+            for source in self._sources:
+                intake.conveyor.record(source)
+            self._session.ledger.plan = plan if findings else None
+        return plan if findings else None
+
+    async def _study(self, plan: Plan) -> dict[LookingAhead, bytes]:
+        findings: dict[LookingAhead, bytes] = {}
+        try:
+            for stage in self._stages:
+                findings[stage] = await self._study_one(stage, plan, findings)
+        finally:
+            self._session.monitor.first_pass = None
+        return findings
+
+    async def _study_one(
+        self, stage: LookingAhead, plan: Plan, earlier: dict[LookingAhead, bytes]
+    ) -> bytes:
+        monitor = self._session.monitor.first_pass = Monitor(self._session.pipeline, silent=True)
+        surroundings = replace(self._session.surroundings, monitor=monitor)
+        stages = self._session.cast.stages
+        async with AsyncExitStack() as stack:
+
+            async def double(member: Member[Any]) -> Member[Any]:
+                copy: Member[Any] = Member(member.step, member.state, surroundings)
+                await stack.enter_async_context(copy.opened())
+                if member in earlier:
+                    with copy.blamed():
+                        await copy.component.adopt(earlier[member])
+                return copy
+
+            sources = [await double(source) for source in self._sources]
+            upstream = [await double(each) for each in stages[: stages.index(stage)]]
+            student: LookingAhead = await double(stage)
+            async with aclosing(replay(sources, plan.shares, upstream, monitor)) as batches:
+                await _study_while_reading(student, batches)
+            with student.blamed():
+                return await student.component.findings()
+
+    async def _follow(self, plan: Plan, intake: Intake) -> None:
+        for source in self._sources:
+            if not await intake.read(source, _planned(source, plan)):
+                return
+        async with intake.conveyor.one_commit():
+            self._session.ledger.plan = None
+
+
+def _planned(source: Replayable, plan: Plan) -> AsyncIterator[pa.RecordBatch]:
+    return read_shares(source, plan.shares.get(source.step.identity, []))
+
+
+async def _study_while_reading(
+    student: LookingAhead, batches: AsyncIterator[pa.RecordBatch]
+) -> None:
+    send, receive = anyio.create_memory_object_stream[Any](1)
+
+    async def study() -> None:
+        async for batch in receive:
+            with student.blamed():
+                await student.component.study(batch)
+            student.take_cut()
+
+    with send, receive:
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(study)
+            async for batch in batches:
+                await send.send(batch)
+            send.close()
+
+
+async def _cancel_on(event: anyio.Event, scope: anyio.CancelScope) -> None:
+    await event.wait()
+    scope.cancel()

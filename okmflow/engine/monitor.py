@@ -1,0 +1,74 @@
+"""What a run has done so far, for the summary, the progress bar, the metrics and the observers."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+from okmflow.config import Pipeline
+from okmflow.plugin import Summary
+
+_MOST_MESSAGES = 100  # of each kind, so that a run of months stays small
+
+log = logging.getLogger("okmflow")
+
+
+class Monitor:
+    """Written by the engine and the components, from any thread, and read from any other."""
+
+    def __init__(self, pipeline: Pipeline, *, silent: bool = False) -> None:
+        self.pipeline = pipeline
+        self.summary = Summary(rows_written={sink.name: 0 for sink in pipeline.sinks})
+        self.gauges: dict[str, dict[str, float]] = {}
+        self.queue_depths: dict[str, Callable[[], int]] = {}
+        self.failures: list[str] = []
+        self.started = False
+        self.finishing = False
+        self.checkpointed_at = time.monotonic()
+        """When all that had been read was last known to be committed."""
+        self.first_pass: Monitor | None = None
+        """The monitor of the look-ahead, while there is one."""
+        self._silent = silent
+        self._fractions: dict[str, float] = {}
+        self._lock = threading.Lock()
+
+    @property
+    def fraction_done(self) -> float | None:
+        """How far the sources are, or None if none of them knows."""
+        fractions = list(self._fractions.values())
+        return sum(fractions) / len(self.pipeline.sources) if fractions else None
+
+    def progress(self, source: str, done: float, total: float) -> None:
+        self._fractions[source] = min(done / total, 1.0) if total > 0 else 1.0
+
+    def count(self, component: str, what: str, amount: int) -> None:
+        with self._lock:
+            counts = self.summary.counts.setdefault(component, {})
+            counts[what] = counts.get(what, 0) + int(amount)
+            if what == "rows_unlabelled":
+                self.summary.rows_unlabelled += int(amount)
+
+    def note(self, message: str) -> None:
+        self._keep(self.summary.notes, message)
+
+    def warn(self, message: str) -> None:
+        if self._keep(self.summary.warnings, message) and not self._silent:
+            log.warning("%s", message)
+
+    def fail_at_end(self, message: str) -> None:
+        self._keep(self.failures, message)
+
+    def notify(self, hook: str, **arguments: object) -> None:
+        if not self._silent:
+            registry = self.pipeline.registry
+            for failure in registry.notify(hook, pipeline=self.pipeline.name, **arguments):
+                self.warn(failure)
+
+    def _keep(self, messages: list[str], message: str) -> bool:
+        """Add a message, dropping the oldest at the limit, and say whether it was new."""
+        with self._lock:
+            if message in messages:
+                return False
+            messages.append(message)
+            del messages[:-_MOST_MESSAGES]
+            return True

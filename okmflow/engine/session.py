@@ -1,0 +1,168 @@
+"""A pipeline's members, opened on its state, and the commit that stores what they have done."""
+
+import time
+from collections.abc import AsyncIterator, Iterable
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any
+
+import anyio
+from anyio.to_thread import run_sync
+
+from okmflow.config import Pipeline, Step
+from okmflow.engine.ledger import OWNER, Ledger
+from okmflow.engine.member import Cut, Member, Surroundings
+from okmflow.engine.monitor import Monitor, log
+from okmflow.engine.outlet import Outlet
+from okmflow.errors import PipelineError
+from okmflow.plugin import Entries, Reject, Source, Stage
+from okmflow.state import RejectLog, Saved, Store, UnreadableCheckpointError, locked
+
+_REJECTS = "rejects"
+
+
+class Cast:
+    """Every member of a pipeline, built on saved entries but not yet opened."""
+
+    def __init__(self, saved: Saved, surroundings: Surroundings) -> None:
+        pipeline = surroundings.monitor.pipeline
+
+        def members(steps: Iterable[Step]) -> list[Member[Any]]:
+            return [Member(step, saved.get(step.identity, {}), surroundings) for step in steps]
+
+        self.sinks = [Outlet(step, saved, surroundings) for step in pipeline.sinks]
+        surroundings.own_paths = [path for sink in self.sinks for path in sink.component.outputs]
+        if pipeline.state_folder:
+            surroundings.own_paths.append(pipeline.state_folder)
+        self.stages: list[Member[Stage[Any]]] = members(pipeline.stages)
+        self.sources: list[Member[Source[Any]]] = members(pipeline.sources)
+        surroundings.finite = all(source.component.finite for source in self.sources)
+        # Sources open last, so that none takes a connection which nothing is ready to serve.
+        self.members: list[Member[Any]] = [*self.sinks, *self.stages, *self.sources]
+
+
+class Session:
+    """The holder of a pipeline's state for one run. Made by `open_session`."""
+
+    def __init__(self, monitor: Monitor, saved: Saved, stopping: anyio.Event, fresh: bool) -> None:
+        self.monitor = monitor
+        self.pipeline = monitor.pipeline
+        self.ledger = Ledger(saved)
+        self.surroundings = Surroundings(monitor, self.ledger.pipeline_id, fresh, stopping=stopping)
+        self.cast = Cast(saved, self.surroundings)
+        folder = self.pipeline.state_folder
+        self._reject_entries = Entries(saved.get(_REJECTS))
+        self._rejects = RejectLog(folder, self._reject_entries) if folder else None
+        self._store = Store(folder) if folder else None
+        self._is_new = not saved
+
+    async def commit(self, cut: Cut) -> None:
+        """The commit point. With nothing changed, nothing is written."""
+        self.ledger.update_pending_rows(cut.pending_rows)
+        if self._rejects:
+            await run_sync(self._rejects.prepare, cut.rejects)
+        for owner, entries in (OWNER, self.ledger.entries), (_REJECTS, self._reject_entries):
+            if changes := entries.take_changes():
+                cut.changes[owner] = changes
+        if self._store and cut.changes:
+            self.ledger.count_checkpoint()
+            cut.changes.setdefault(OWNER, {}).update(self.ledger.entries.take_changes())
+            await run_sync(self._store.create if self._is_new else self._store.commit, cut.changes)
+            self._is_new = False
+            self.monitor.summary.checkpoints += 1
+            self.monitor.notify("okmflow_checkpoint_committed", number=self.ledger.checkpoints)
+        self.monitor.checkpointed_at = time.monotonic()
+        await self._publish_rejects(cut.rejects)
+
+    async def commit_members(self, members: Iterable[Member[Any]]) -> None:
+        """Commit what these members have changed, at a moment when no rows are in flight."""
+        cut = Cut()
+        for member in members:
+            cut.extend(member.take_cut())
+        await self.commit(cut)
+
+    async def recover(self, forgotten: Cut) -> None:
+        """Commit the start of the run, and publish whatever the last run could not."""
+        if self._rejects:
+            await run_sync(self._rejects.set_aside if self._is_new else self._rejects.publish)
+        for member in self.cast.members:
+            forgotten.extend(member.take_cut())
+        await self.commit(forgotten)
+        for sink in self.cast.sinks:
+            with sink.blamed():
+                await sink.component.publish()
+
+    async def _publish_rejects(self, rejects: list[Reject]) -> None:
+        if not rejects:
+            return
+        self.monitor.summary.rows_rejected += len(rejects)
+        if self._rejects:
+            await run_sync(self._rejects.publish)
+            self.monitor.summary.rejects = str(self._rejects.folder)
+        else:
+            await run_sync(_log_rejects, rejects)
+
+
+@asynccontextmanager
+async def open_session(
+    monitor: Monitor, stopping: anyio.Event, *, fresh: bool, discard_pending: bool
+) -> AsyncIterator[Session]:
+    """Take the lock, open every member and recover.
+
+    `fresh` replaces the checkpoint only once all members have opened, so a refusal costs nothing.
+    """
+    pipeline = monitor.pipeline
+    async with AsyncExitStack() as stack:
+        saved: Saved = {}
+        if folder := pipeline.state_folder:
+            stack.enter_context(locked(folder))
+            saved = await run_sync(_load, Store(folder), monitor, fresh)
+        forgotten = _abandon_sinks(pipeline, saved, fresh, discard_pending)
+        if fresh and folder:
+            await run_sync(RejectLog(folder, Entries(saved.get(_REJECTS))).publish)
+            saved, forgotten = {}, Cut()
+        session = Session(monitor, saved, stopping, fresh)
+        for identity in session.ledger.enrol(pipeline):
+            if identity not in forgotten.changes:
+                monitor.note(f"{identity} has left the pipeline; its state is kept for its return")
+        del saved  # or the first version of every entry would stay in memory
+        monitor.started = True
+        monitor.notify("okmflow_run_started")
+        for member in session.cast.members:
+            await stack.enter_async_context(member.opened())
+        await session.recover(forgotten)
+        yield session
+
+
+def _load(store: Store, monitor: Monitor, fresh: bool) -> Saved:
+    try:
+        return store.load()
+    except UnreadableCheckpointError:
+        if not fresh:
+            raise
+        monitor.warn(f"the checkpoint could not be read, and is kept as {store.set_aside()}")
+        return {}
+
+
+def _abandon_sinks(pipeline: Pipeline, saved: Saved, fresh: bool, allowed: bool) -> Cut:
+    """The changes that forget sinks whose undelivered rows this run would leave behind."""
+    staying = set() if fresh else {sink.identity for sink in pipeline.sinks}
+    stranded = {sink: n for sink, n in Ledger(saved).pending_rows.items() if sink not in staying}
+    if stranded and not allowed:
+        holders = " and ".join(f"{sink} holds {n:,}" for sink, n in stranded.items())
+        cause, remedy = (
+            ("--fresh", "without --fresh") if fresh else ("its removal", "with the sink")
+        )
+        raise PipelineError(
+            f"{holders} undelivered rows, which {cause} would lose. "
+            f"Run once {remedy} to deliver them, or pass --discard-pending."
+        )
+    return Cut(
+        changes={sink: dict.fromkeys(saved.get(sink, ())) for sink in stranded},
+        pending_rows=dict.fromkeys(stranded, 0),
+    )
+
+
+def _log_rejects(rejects: list[Reject]) -> None:
+    for reject in rejects:
+        place = reject.origin if reject.line is None else f"{reject.origin}:{reject.line}"
+        log.warning("rejected %s: %s: %r", place, reject.reason, reject.raw)

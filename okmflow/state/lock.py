@@ -1,0 +1,49 @@
+"""One run at a time. The kernel holds the lock, so it goes with the process, however that ends."""
+
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from okmflow.errors import RunError, StateLockedError
+from okmflow.state.disk import make_folder
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the state folder, creating it if need be, or fail at once and name the holder."""
+    holder = folder / "holder"
+    with ExitStack() as stack:
+        try:
+            make_folder(folder)
+            stack.enter_context(FileLock(folder / "lock", blocking=False, thread_local=False))
+            stack.callback(_forget, holder)
+            since = datetime.now().astimezone().isoformat(timespec="seconds")
+            holder.write_text(f"process {os.getpid()} on {platform.node()}, since {since}", "utf-8")
+        except Timeout:
+            raise StateLockedError(
+                f"another run holds the state in {folder} ({_describe(holder)}). "
+                "Wait for it to end, or stop it."
+            ) from None
+        except OSError as error:
+            raise RunError(
+                f"cannot use the state folder {folder}: {error.strerror}. "
+                "Make it writable, or name another under checkpoint: {path: ...}."
+            ) from error
+        yield
+
+
+def _describe(holder: Path) -> str:
+    with suppress(OSError):
+        if description := holder.read_text("utf-8", "replace"):
+            return description
+    return "it is just starting or ending"
+
+
+def _forget(holder: Path) -> None:
+    with suppress(OSError):
+        holder.unlink()

@@ -1,0 +1,176 @@
+"""The checkpoint: one SQLite file of (owner, key, value) entries, whose meaning it does not know.
+
+SQLite does not notice damage inside a value, so each entry carries a checksum, and the sum of all
+checksums seals the set against entries that vanish. The rollback journal is used, and not the
+write-ahead log, because it leaves a single file at rest and needs no shared memory.
+"""
+
+import sqlite3
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from okmflow.errors import RunError
+from okmflow.plugin.entries import Changes
+from okmflow.state.disk import set_aside, sync_folder
+
+FORMAT = 1
+_APPLICATION_ID = int.from_bytes(b"okmf")
+_WAIT_FOR_READERS = 60  # seconds; `okmflow inspect` holds a read lock while it loads
+_SCHEMA = f"""
+    PRAGMA application_id = {_APPLICATION_ID};
+    PRAGMA user_version = {FORMAT};
+    BEGIN;
+    CREATE TABLE entries (
+        owner BLOB NOT NULL, key BLOB NOT NULL, checksum INTEGER NOT NULL, value BLOB NOT NULL,
+        PRIMARY KEY (owner, key)
+    );
+    CREATE TABLE seal (total INTEGER NOT NULL);
+    INSERT INTO seal VALUES (0);
+    COMMIT;
+"""
+_FAULTS_OF_THE_MACHINE = {
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_PERM,
+    sqlite3.SQLITE_READONLY,
+}
+
+Saved = dict[str, dict[str, bytes]]
+"""Each owner's entries."""
+
+
+class UnreadableCheckpointError(RunError):
+    """The checkpoint is damaged, or comes from a later release."""
+
+
+class Store:
+    """Anyone may `load`. Only the holder of the folder's lock may write."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / "checkpoint.sqlite"
+        self._journal = folder / "checkpoint.sqlite-journal"
+
+    def load(self) -> Saved:
+        """Every entry of the last commit, verified. Empty if there has never been one."""
+        if not self.path.exists():
+            return {}
+        with self._explained("read"), closing(_connect(self.path, "rw")) as database:
+            database.execute("BEGIN")
+            self._check_format(database)
+            return self._verified_entries(database)
+
+    def commit(self, changes: Mapping[str, Changes]) -> None:
+        """Apply the changes as one durable transaction."""
+        with self._explained("write"), closing(_connect(self.path, "rw")) as database:
+            _apply(database, changes)
+
+    def create(self, changes: Mapping[str, Changes]) -> None:
+        """Replace the checkpoint, if any, in one step. So an empty file is always damage."""
+        draft = self.path.with_name(".checkpoint.tmp")
+        with self._explained("write"):
+            draft.unlink(missing_ok=True)
+            with closing(_connect(draft, "rwc")) as database:
+                database.execute("PRAGMA journal_mode = MEMORY")
+                database.executescript(_SCHEMA)
+                _apply(database, changes)
+            # A journal left by another database would be played back into this one.
+            self._journal.unlink(missing_ok=True)
+            draft.replace(self.path)
+            sync_folder(self.path.parent)
+
+    def set_aside(self) -> Path:
+        """Move an unreadable checkpoint out of the way, since it may yet be of use."""
+        with self._explained("move"):
+            aside = set_aside(self.path)
+            if self._journal.exists():
+                self._journal.rename(f"{aside}-journal")
+            return aside
+
+    def _check_format(self, database: sqlite3.Connection) -> None:
+        (application,) = database.execute("PRAGMA application_id").fetchone()
+        (version,) = database.execute("PRAGMA user_version").fetchone()
+        if application != _APPLICATION_ID or version < 1:
+            raise self._damaged("it is empty, or not okmflow's")
+        if version > FORMAT:
+            raise UnreadableCheckpointError(
+                f"the checkpoint {self.path} has format {version}, and this okmflow reads formats "
+                f"up to {FORMAT}. It was left untouched. Upgrade okmflow to go on from it."
+            )
+
+    def _verified_entries(self, database: sqlite3.Connection) -> Saved:
+        if database.execute("PRAGMA integrity_check(1)").fetchone() != (b"ok",):
+            raise self._damaged("its structure is broken")
+        saved: Saved = {}
+        total = 0
+        for *entry, checksum in database.execute("SELECT owner, key, value, checksum FROM entries"):
+            if set(map(type, entry)) != {bytes} or _checksum(*entry) != checksum:
+                raise self._damaged("an entry fails its checksum")
+            owner, key, value = entry
+            saved.setdefault(_text(owner), {})[_text(key)] = value
+            total += checksum
+        if database.execute("SELECT total FROM seal").fetchall() != [(total,)]:
+            raise self._damaged("entries are missing")
+        return saved
+
+    def _damaged(self, how: str) -> UnreadableCheckpointError:
+        return UnreadableCheckpointError(
+            f"the checkpoint {self.path} is damaged: {how}. It was left untouched. "
+            "Restore it from a backup, or start over with --fresh."
+        )
+
+    @contextmanager
+    def _explained(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if action == "read" and code not in _FAULTS_OF_THE_MACHINE:
+                raise self._damaged(str(error)) from error
+            raise RunError(
+                f"cannot {action} the checkpoint {self.path}: {error}. "
+                "Check the disk's free space and the folder's permissions, then run again."
+            ) from error
+
+
+def _connect(path: Path, mode: str) -> sqlite3.Connection:
+    database = sqlite3.connect(
+        f"{path.as_uri()}?mode={mode}", uri=True, timeout=_WAIT_FOR_READERS, isolation_level=None
+    )
+    database.text_factory = bytes
+    return database
+
+
+def _apply(database: sqlite3.Connection, changes: Mapping[str, Changes]) -> None:
+    database.execute("PRAGMA synchronous = EXTRA")  # also syncs the journal's removal
+    database.execute("BEGIN IMMEDIATE")
+    difference = 0
+    for owner, entries in changes.items():
+        for key, value in entries.items():
+            name = _bytes(owner), _bytes(key)
+            old = database.execute("SELECT checksum FROM entries WHERE owner=? AND key=?", name)
+            difference -= sum(checksum for (checksum,) in old)
+            if value is None:
+                database.execute("DELETE FROM entries WHERE owner=? AND key=?", name)
+            else:
+                checksum = _checksum(*name, value)
+                database.execute("REPLACE INTO entries VALUES (?,?,?,?)", (*name, checksum, value))
+                difference += checksum
+    database.execute("UPDATE seal SET total = total + ?", (difference,))
+    database.execute("COMMIT")
+
+
+def _checksum(owner: bytes, key: bytes, value: bytes) -> int:
+    return zlib.crc32(value, zlib.crc32(b"%b\0%b\0" % (owner, key)))
+
+
+# A key may be a file name that is not valid Unicode.
+def _bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
+
+
+def _text(raw: bytes) -> str:
+    return raw.decode("utf-8", "surrogatepass")
