@@ -14,6 +14,7 @@ from okmflow.plugin.contracts import (
 from okmflow.plugin.entries import Entries
 from okmflow.plugin.hooks import hookimpl
 from okmflow.plugin.options import Duration, Options, PipelinePath
+from okmflow.plugin.sharing import MergingStage, SharedSink
 from okmflow.plugin.summary import Summary
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Duration",
     "Entries",
     "LookAheadStage",
+    "MergingStage",
     "NovelRow",
     "Options",
     "OutputClosed",
@@ -31,6 +33,7 @@ __all__ = [
     "Reject",
     "ReplayableSource",
     "RunError",
+    "SharedSink",
     "Sink",
     "Source",
     "Stage",
