@@ -1,0 +1,48 @@
+"""Bytes of CSV or JSON in, Arrow batches and rejects out, for files, stdin and sockets alike.
+
+Everything here is synchronous and does no I/O, so call it from a worker thread. Bytes are always
+the decompressed ones, and may be cut anywhere.
+
+A file, where `chunks()` yields its bytes from the start each time it is called:
+
+    layout = detect(name, chunks(), options)      # None: no record yet, so try again later
+    judge(name, layout, chunks(), options)        # a new file only
+    survey.add(layout, chunks())                  # the first run only, until `survey.full`
+    reader = Reader(name, layout, options, survey.types, start=Position())
+    for data in chunks():                         # from `start.offset` on, when resuming
+        for piece in reader.feed(data): ...
+    for piece in reader.finish(): ...             # only if the file is whole and at rest
+
+To resume, store the layout, and the last piece's `end` and `types`. The rows, their types and the
+rejects are then those of an uninterrupted run.
+
+A stream that is read once, such as a connection:
+
+    reader = LiveReader(origin, options, types, line_limit=2**20)
+    for piece in reader.feed(data): ...           # `piece.end.line` lines are accounted for
+    for piece in reader.finish(): ...             # or `abandon()`, if it was cut off
+"""
+
+from okmflow_plugins.reading.detection import detect
+from okmflow_plugins.reading.layout import Layout, Position
+from okmflow_plugins.reading.limits import RECORD_BYTES, Unreadable
+from okmflow_plugins.reading.live import LiveReader
+from okmflow_plugins.reading.options import ReadOptions
+from okmflow_plugins.reading.reader import Piece, Reader
+from okmflow_plugins.reading.survey import Survey, judge
+from okmflow_plugins.reading.types import Types
+
+__all__ = [
+    "RECORD_BYTES",
+    "Layout",
+    "LiveReader",
+    "Piece",
+    "Position",
+    "ReadOptions",
+    "Reader",
+    "Survey",
+    "Types",
+    "Unreadable",
+    "detect",
+    "judge",
+]

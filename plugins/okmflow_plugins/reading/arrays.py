@@ -1,0 +1,71 @@
+"""Text between bytes, NumPy and Arrow, without work per row.
+
+These go through buffers because `pa.array` and `to_numpy` import pandas where it is installed.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from okmflow.tables import is_missing
+
+Indices: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+def strings(text: bytes, bounds: Indices) -> pa.Array:
+    """The parts of `text` between neighbouring `bounds`, as a column."""
+    buffers = [None, pa.py_buffer(bounds.astype(np.int32)), pa.py_buffer(text)]
+    return pa.Array.from_buffers(pa.string(), len(bounds) - 1, buffers)
+
+
+def joined(parts: Sequence[bytes]) -> tuple[bytes, Indices]:
+    """The parts as one text, and their bounds in it."""
+    return b"".join(parts), np.cumsum([0, *map(len, parts)])
+
+
+def characters(cells: pa.Array) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
+    """A text column's bytes, and the bounds of its cells among them."""
+    _, offsets, data = cells.buffers()
+    bounds = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset)
+    return np.frombuffer(data or b"", np.uint8), bounds
+
+
+def values(numbers: pa.Array, dtype: type[np.generic]) -> NDArray[Any]:
+    """A column of 8-byte numbers, with anything in place of its nulls."""
+    return np.frombuffer(numbers.buffers()[1] or b"", dtype, len(numbers), 8 * numbers.offset)
+
+
+def to_mask(flags: pa.Array) -> Mask:
+    """A boolean column, with False for null."""
+    valid, bits = (
+        np.unpackbits(np.frombuffer(buffer, np.uint8), bitorder="little").view(np.bool_)[
+            flags.offset : flags.offset + len(flags)
+        ]
+        if buffer
+        else np.ones(len(flags), np.bool_)
+        for buffer in flags.buffers()
+    )
+    return valid & bits
+
+
+def bitmap(mask: Mask) -> pa.Buffer:
+    return pa.py_buffer(np.packbits(mask, bitorder="little"))
+
+
+def from_mask(mask: Mask) -> pa.Array:
+    return pa.Array.from_buffers(pa.bool_(), len(mask), [None, bitmap(mask)])
+
+
+def spells_missing(cell: str) -> bool:
+    """Whether one cell is a usual spelling of a missing number."""
+    return len(cell) <= 32 and _spells_missing(cell)
+
+
+@lru_cache(maxsize=1024)
+def _spells_missing(cell: str) -> bool:
+    return bool(is_missing(strings(*joined([cell.encode()]))).true_count)

@@ -1,0 +1,157 @@
+"""CSV records to typed rows: columns are matched by name, and widen at the row that needs it."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from okmflow_plugins.reading import patterns
+from okmflow_plugins.reading.arrays import Mask, to_mask
+from okmflow_plugins.reading.cells import Cells, plain_numbers, text_field
+from okmflow_plugins.reading.grid import Grid, read_grid
+from okmflow_plugins.reading.layout import Layout
+from okmflow_plugins.reading.limits import batch_rows
+from okmflow_plugins.reading.records import Records, Rows
+from okmflow_plugins.reading.types import Kind, Types, declared_kind
+
+
+class CsvParser:
+    def __init__(self, layout: Layout, declared: Mapping[str, str]) -> None:
+        self._layout = layout
+        self._declared = {
+            column: declared[name]
+            for column, name in enumerate(match_names(layout.names, list(declared)))
+            if name in declared
+        }
+        # A header such as 0,1,2 could also be a row, so only one with words is looked for.
+        words = [name for name in layout.names if name[0].isalpha() and '"' not in name]
+        self._header_word = words[0].encode() if layout.header and words else None
+
+    def parse(self, records: Records, types: Types) -> Iterator[Rows]:
+        names, types = self._adopt(types)
+        most = batch_rows(types.width + self._layout.spare)
+        for start in range(0, len(records), most):
+            part = records.cut(start, start + most)
+            grid = self._without_misfits(self._without_headers(read_grid(part, self._layout), part))
+            grid = Grid(grid.columns, grid.good + start, [(i + start, why) for i, why in grid.bad])
+            for rows in self._type(grid, names, types, start + len(part)):
+                types = rows.types
+                yield rows
+
+    def pattern(self, types: Types) -> str | None:
+        names, adopted = self._adopt(types)
+        if adopted != types:
+            return None
+        return patterns.csv_record([types.kinds.get(name, "empty") for name in names], self._layout)
+
+    def _adopt(self, types: Types) -> tuple[list[str], Types]:
+        """What `types` calls each of this input's columns, and `types` with them all."""
+        names = match_names(self._layout.names, list(types.kinds))
+        certain = names[: len(names) - self._layout.spare]
+        added = [(name, "empty") for name in certain if name not in types.kinds]
+        pinned = [(names[column], declared_kind(kind)) for column, kind in self._declared.items()]
+        # A column that held JSON arrays or objects can only be text here.
+        flattened = [(n, "text") for n in names if not isinstance(types.kinds.get(n, ""), str)]
+        return names, types.replace(added + flattened + pinned)
+
+    def _without_headers(self, grid: Grid, records: Records) -> Grid:
+        """Files joined with `cat` repeat their header, which would make every column text."""
+        if len(grid.columns) < 2 or not self._header_word or self._header_word not in records.text:
+            return grid
+        layout = self._layout
+        repeats = np.ones(len(grid.good), np.bool_)
+        for column, name in zip(grid.columns, layout.names[: -layout.spare or None], strict=False):
+            repeats &= to_mask(pc.match_substring_regex(column, patterns.header_cell(name)))
+            if not repeats.any():
+                break
+        return grid.without(repeats, "it repeats the header")
+
+    def _without_misfits(self, grid: Grid) -> Grid:
+        for column, declared in self._declared.items():
+            if (
+                misfits := self._misfits(grid.columns[column], declared_kind(declared))
+            ) is not None:
+                name = self._layout.names[column]
+                grid = grid.without(misfits, f"{name!r} is not of its declared type, {declared}")
+        return grid
+
+    def _misfits(self, column: pa.Array, kind: str) -> Mask | None:
+        decimal = self._layout.decimal
+        if kind in ("long", "float") and plain_numbers(column, kind, decimal) is not None:
+            return None
+        cells = Cells(column, decimal)
+        return cells.misfits(cells.read(kind, 0, len(column)))
+
+    def _type(self, grid: Grid, names: list[str], types: Types, stop: int) -> Iterator[Rows]:
+        """The grid's rows, in one stretch for each set of types."""
+        plain = self._plain_columns(dict(zip(names, grid.columns, strict=True)), types)
+        others: dict[str, Cells] = {}
+        widenings: defaultdict[int, list[tuple[str, Kind]]] = defaultdict(list)
+        for column, name in enumerate(names):
+            if name not in plain:
+                others[name] = Cells(grid.columns[column], self._layout.decimal)
+                if column not in self._declared:
+                    for row, kind in others[name].widenings(types.kinds.get(name, "empty")):
+                        widenings[row].append((name, kind))
+        first, bad = 0, grid.bad
+        for row in [*sorted(widenings), len(grid.good)]:
+            end = int(grid.good[row]) if row < len(grid.good) else stop
+            before = sum(index < end for index, _ in bad)
+            if end:
+                batch = partial(self._batch, plain, others, types, first, row)
+                yield Rows(end, types, grid.good[first:row], bad[:before], batch)
+            first, bad, types = row, bad[before:], types.replace(widenings[row])
+
+    def _plain_columns(self, columns: Mapping[str, pa.Array], types: Types) -> dict[str, pa.Array]:
+        """The numeric columns that take the fast path, which is tried on all of a kind at once."""
+        plain = {}
+        for kind in ("float", "int", "long"):
+            group = {n: cells for n, cells in columns.items() if types.kinds.get(n) == kind}
+            if not group:
+                continue
+            whole = plain_numbers(
+                pa.concat_arrays(list(group.values())), kind, self._layout.decimal
+            )
+            for place, (name, cells) in enumerate(group.items()):
+                if whole is not None:
+                    plain[name] = whole.slice(place * len(cells), len(cells))
+                elif (numbers := plain_numbers(cells, kind, self._layout.decimal)) is not None:
+                    plain[name] = numbers
+        return plain
+
+    def _batch(
+        self,
+        plain: Mapping[str, pa.Array],
+        others: Mapping[str, Cells],
+        types: Types,
+        start: int,
+        stop: int,
+    ) -> pa.RecordBatch:
+        fields, arrays = [], []
+        for field in types.schema:
+            name, is_text = field.name, field.type == pa.string()
+            if name in plain:
+                arrays.append(plain[name].slice(start, stop - start))
+            elif name in others:
+                arrays.append(others[name].read(types.kinds[name], start, stop))
+            else:
+                arrays.append(pa.nulls(stop - start, field.type))
+            fields.append(text_field(name, self._layout.decimal) if is_text else field)
+        return pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields))
+
+
+def match_names(names: Sequence[str], known: Sequence[str]) -> list[str]:
+    """Each name, or the one known name that differs from it only in case or outer spaces."""
+    if not (strange := set(names).difference(known)):
+        return list(names)
+    alike: defaultdict[str, list[str]] = defaultdict(list)
+    for name in set(known).difference(names):
+        alike[name.strip().casefold()].append(name)
+    matched = []
+    for name in names:
+        candidates = alike.pop(name.strip().casefold(), []) if name in strange else []
+        matched.append(candidates[0] if len(candidates) == 1 else name)
+    return matched

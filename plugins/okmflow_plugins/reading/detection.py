@@ -1,0 +1,171 @@
+"""Telling an input's format and encoding from its name and its first bytes."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from okmflow_plugins.reading.encoding import detect_encoding, settle_eight_bit, unit_size, units
+from okmflow_plugins.reading.foreign import is_binary, name_foreign
+from okmflow_plugins.reading.layout import UTF8_OR_1252, Layout, Position
+from okmflow_plugins.reading.limits import RECORD_BYTES, Unreadable, size
+from okmflow_plugins.reading.options import Format, ReadOptions
+from okmflow_plugins.reading.sniffing import Head, sniff
+
+# Fixed sizes, so that the layout does not depend on how the caller cuts its chunks.
+_HEAD_SIZES = (2**17, 2**20, 2**23, RECORD_BYTES + 2**20)
+_ENOUGH_LINES = 8
+_COMPRESSION = re.compile(r"\.(?:gz|gzip|zst|zstd)$")
+_JSON_LINES_SUFFIXES = ("jsonl", "ndjson", "jsonlines", "ldjson")
+_PARQUET_SUFFIXES = ("parquet", "pq", "parq")
+
+
+def detect(
+    name: str, chunks: Iterable[bytes], options: ReadOptions, *, at_rest: bool = True
+) -> Layout | None:
+    """The layout of an input, or None if it holds no record yet.
+
+    It draws from `chunks` only as far as it must, which is usually 128 KiB. Unless the input is
+    `at_rest`, a last line without its newline is taken as unfinished. Raises Unreadable for a
+    format that is not supported, and where only an option can settle how to read it.
+    """
+    source, drawn, layout = iter(chunks), bytearray(), None
+    for most in _HEAD_SIZES:
+        while len(drawn) <= most and (data := next(source, None)) is not None:
+            drawn += data
+        head, whole = bytes(drawn[:most]), len(drawn) <= most
+        is_last = whole or most == _HEAD_SIZES[-1]
+        layout = _detect_format(name, head, options, at_rest and whole, is_last)
+        if layout and layout.format == "csv":
+            layout = _detect_csv(name, head, layout, options, at_rest and whole, whole, is_last)
+        if layout or whole:
+            return layout
+    raise Unreadable(
+        f"{name}: no record ends within the first {size(RECORD_BYTES)}, which is the limit for one."
+    )
+
+
+def _detect_format(
+    name: str, head: bytes, options: ReadOptions, ended: bool, is_last: bool
+) -> Layout | None:
+    suffix = _COMPRESSION.sub("", name.lower()).rpartition(".")[2]
+    said_parquet = options.format == "parquet" or suffix in _PARQUET_SUFFIXES
+    if re.match(rb"PAR1(?:[\x00-\x08\x0e-\x1f]|\Z)", head) or (
+        said_parquet and head[:4] == b"PAR1"
+    ):
+        if options.format not in (None, "parquet"):
+            raise Unreadable(f"{name} is a Parquet file, but `format` says {options.format}.")
+        return Layout("parquet")
+    if what := name_foreign(head, suffix):
+        raise Unreadable(f"{name} is {what}")
+    if not head or (len(head) < 4 and (said_parquet or not (ended or head[-1:] == b"\n"))):
+        return None
+    if said_parquet and options.format in (None, "parquet"):
+        raise Unreadable(f"{name} is not a Parquet file. If it is text, set `format`.")
+
+    encoding, mark = detect_encoding(head, options.encoding)
+    if not options.format and unit_size(encoding) == 1 and is_binary(head, options.delimiter):
+        raise Unreadable(f"{name} is not text. The formats that are read: CSV, JSON and Parquet.")
+    text = _as_utf8(head[mark:], encoding)
+    format = _text_format(name, text, suffix, options.format, ended)
+    newline = _newline(text, format, ended)
+    if format is None or (newline is None and not (format == "json" or len(head) > RECORD_BYTES)):
+        return None
+    if format == "csv" and not is_last and text.count((newline or "").encode()) < _ENOUGH_LINES:
+        return None
+    layout = Layout(format, Position(mark), encoding, newline=newline or "\n")
+    return settle_eight_bit(name, layout, head if ended else head[: _last_ascii(head)])
+
+
+def _text_format(
+    name: str, text: bytes, suffix: str, given: Format | None, ended: bool
+) -> Format | None:
+    text = text.lstrip()
+    if not text:
+        return None
+    if given in ("csv", "jsonl"):
+        return given
+    said_json = given == "json" or suffix == "json"
+    lines = [line.strip() for line in text[: 2**17].splitlines()[:20] if line.strip()]
+    objects = sum(line.startswith(b"{") and line.endswith(b"}") for line in lines)
+    if re.match(rb"\[\s*\Z", text) and not ended:
+        return None
+    if re.match(rb"\[\s*[{\]]", text) and not (suffix in _JSON_LINES_SUFFIXES and objects > 1):
+        return "json"
+    if suffix in _JSON_LINES_SUFFIXES and lines[0] != b"{":
+        return "jsonl"
+    if re.match(rb"\[\s*\[", text):
+        raise Unreadable(f"{name} is a JSON array of arrays. Only an array of objects is read.")
+    if re.match(rb'\{\s*["}]|\{\s*\Z', text):
+        # Indented JSON goes on where its first line ends; a line that was cut short does not.
+        is_indented = (
+            lines[0].endswith((b"{", b"[", b",")) and b"\n{" not in text[: text.find(b"\n") + 2]
+        )
+        return "json" if is_indented else "jsonl"
+    if said_json:
+        return "json" if text.startswith(b"[") else "jsonl"
+    is_json = sum(line.startswith(b'{"') and line.endswith(b"}") for line in lines) * 2 >= len(
+        lines
+    )
+    return "jsonl" if is_json else "csv"
+
+
+def _newline(text: bytes, format: Format | None, ended: bool) -> str | None:
+    """What ends a line, or None while the first has not ended."""
+    if b"\r" not in text:
+        return "\n" if ended or b"\n" in text else None
+    # A quoted cell may hold line breaks of the other sort.
+    bare = re.sub(rb'"[^"]*+"', b"", text) if format == "csv" else text
+    if b"\n" not in bare:
+        return "\r" if ended or b"\r" in bare.rstrip(b"\r") else None
+    alone = bare.count(b"\r") - bare.count(b"\r\n") - bare.count(b"\r\r\n")
+    return (
+        "\r"
+        if alone > 2 * bare.count(b"\n") and b"\r" in bare[: bare.find(b"\n")].rstrip()
+        else "\n"
+    )
+
+
+def _detect_csv(
+    name: str,
+    head: bytes,
+    layout: Layout,
+    options: ReadOptions,
+    ended: bool,
+    whole: bool,
+    is_last: bool,
+) -> Layout | None:
+    mark, newline = layout.start.offset, layout.newline.encode()
+    text = _as_utf8(head[mark:], layout.encoding)
+    text = text.removesuffix(newline) + newline if ended else text[: text.rfind(newline) + 1]
+    # An oversized first row must not hide the header that came before it.
+    found = sniff(Head(name, text, layout.newline, ended, cut_off=is_last and not whole), options)
+    if found is None:
+        return None
+    line = found.start.line
+    ends = np.flatnonzero(units(head[mark:], layout.encoding) == newline[0])
+    offset = mark + (int(ends[line - 1]) + 1) * unit_size(layout.encoding) if line else mark
+    return replace(
+        found, start=Position(offset, line), encoding=layout.encoding, legacy=layout.legacy
+    )
+
+
+def _as_utf8(head: bytes, encoding: str) -> bytes:
+    if encoding != UTF8_OR_1252:
+        return head.decode(encoding, "replace").encode(errors="replace")
+    if head.isascii():
+        return head
+    return b"".join(map(_line_as_utf8, head.splitlines(keepends=True)))
+
+
+def _line_as_utf8(line: bytes) -> bytes:
+    try:
+        return line.decode().encode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace").encode()
+
+
+def _last_ascii(head: bytes) -> int:
+    """Where to cut `head` so that it does not end in half a character."""
+    return len(head.rstrip(bytes(range(128, 256))))

@@ -1,0 +1,132 @@
+"""JSON records to typed rows: Arrow reads the stretches that fit their types, Python the rest."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.json
+
+from okmflow.tables import is_missing
+from okmflow_plugins.reading import patterns
+from okmflow_plugins.reading.arrays import characters, strings, to_mask, values
+from okmflow_plugins.reading.json_values import BadRecord, convert, load, pin, widen
+from okmflow_plugins.reading.limits import batch_rows
+from okmflow_plugins.reading.records import Records, Rows
+from okmflow_plugins.reading.types import EXACT, Kind, ListOf, Types
+
+_OPEN, _CLOSE = b"{}"
+_BLANK = b" \t\r\n"
+# Where Arrow fails, Python reads this much before Arrow is tried again, on ever longer stretches.
+_SLOW_RECORDS = 128
+
+
+class JsonParser:
+    def __init__(self, declared: Mapping[str, str]) -> None:
+        self._declared = declared
+
+    def parse(self, records: Records, types: Types) -> Iterator[Rows]:
+        types = pin(types, self._declared)
+        start, stretch = 0, len(records)
+        while start < len(records):
+            part = records.cut(start, start + min(stretch, batch_rows(types.width)))
+            if rows := _read_fitting(part, start, types):
+                yield rows
+                stretch *= 2
+            elif len(part) > _SLOW_RECORDS:
+                stretch = _SLOW_RECORDS
+                continue
+            else:
+                for rows in self._read_each(part, start, types):
+                    types = rows.types
+                    yield rows
+            start += len(part)
+
+    def pattern(self, types: Types) -> str | None:
+        return patterns.json_record(types) if pin(types, self._declared) == types else None
+
+    def _read_each(self, records: Records, start: int, types: Types) -> Iterator[Rows]:
+        good: dict[int, dict[str, Any]] = {}
+        bad: list[tuple[int, str]] = []
+        for index, raw in enumerate(records, start):
+            try:
+                if index - start in records.faults:
+                    raise BadRecord(records.faults[index - start])
+                if not raw.strip(_BLANK):
+                    continue
+                record = load(raw, self._declared)
+                wider = widen(types, record)
+            except BadRecord as error:
+                bad.append((index, str(error)))
+                continue
+            if wider is not types and index > start:
+                yield _rows(index, types, good, bad)
+                good, bad = {}, []
+            good[index], types = record, wider
+        yield _rows(start + len(records), types, good, bad)
+
+
+def _rows(stop: int, types: Types, good: dict[int, Any], bad: list[tuple[int, str]]) -> Rows:
+    indices = np.fromiter(good, np.int64, len(good))
+    return Rows(stop, types, indices, bad, partial(_batch, list(good.values()), types))
+
+
+def _batch(records: list[dict[str, Any]], types: Types) -> pa.RecordBatch:
+    present = set[str]().union(*records)
+    arrays = [
+        pa.array([convert(record.get(name), kind) for record in records], field.type)
+        if name in present
+        else pa.nulls(len(records), field.type)
+        for (name, kind), field in zip(types.columns, types.schema, strict=True)
+    ]
+    return pa.RecordBatch.from_arrays(arrays, schema=types.schema)
+
+
+def _read_fitting(records: Records, start: int, types: Types) -> Rows | None:
+    """The records as Arrow reads them, if that is certainly how `json_values` would."""
+    if records.faults or not types:
+        return None
+    text, bounds = characters(pc.ascii_trim(strings(records.text, records.bounds), _BLANK.decode()))
+    good = np.flatnonzero(bounds[1:] > bounds[:-1])
+    # With the count below, this makes each record exactly one object.
+    if (text[bounds[good]] != _OPEN).any() or (text[bounds[good + 1] - 1] != _CLOSE).any():
+        return None
+    if not len(good):
+        return _rows(start + len(records), types, {}, [])
+    try:
+        table = pyarrow.json.read_json(
+            pa.BufferReader(records.text + b"\n" * (records.text[-1:] != b"\n")),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(records.text) + 2),
+            pyarrow.json.ParseOptions(types.schema, unexpected_field_behavior="error"),
+        )
+        table.validate()  # Arrow builds a broken column from a list of nulls
+    except pa.ArrowException:
+        return None
+    if table.num_rows != len(good):
+        return None
+    (batch,) = table.combine_chunks().to_batches()
+    columns = zip(batch.columns, types.columns, strict=True)
+    if not all(_fits(column, kind, records.text) for column, (_, kind) in columns):
+        return None
+    return Rows(start + len(records), types, good + start, [], lambda: batch)
+
+
+def _fits(column: pa.Array, kind: Kind, text: bytes) -> bool:
+    """Whether what Arrow accepted for this kind leaves the kind as it is."""
+    if kind in ("text", "long", "bool") or column.null_count == len(column):
+        return True
+    if kind in ("int", "float"):
+        found = values(column, np.int64 if kind == "int" else np.float64)
+        if column.null_count:
+            found = found[to_mask(column.is_valid())]
+        if found.min() > -EXACT and found.max() < EXACT:
+            return True
+        # Arrow also takes -NaN and Inf, which not even Python writes.
+        return not ((found <= -EXACT) | (found >= EXACT)).any() and b"-NaN" not in text
+    if isinstance(kind, ListOf):
+        return _fits(column.values, kind.item, text)
+    if isinstance(kind, Types) and kind:
+        return all(_fits(column.field(i), k, text) for i, (_, k) in enumerate(kind.columns))
+    return kind == "gaps" and not is_missing(column.unique()).false_count

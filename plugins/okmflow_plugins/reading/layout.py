@@ -1,0 +1,86 @@
+"""What was detected about one input, and a place in it. Both are stored in checkpoints."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+from okmflow_plugins.reading.options import Format
+
+UTF8_OR_1252 = "utf-8|cp1252"
+"""Not a codec: each line is UTF-8 if it is valid as that, and otherwise Windows-1252."""
+
+_FORMATS = {"csv": "CSV", "jsonl": "JSON Lines", "json": "JSON", "parquet": "Parquet"}
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "pipes", " ": "spaces"}
+
+
+class Position(NamedTuple):
+    """How much of an input is consumed, counted from its first byte."""
+
+    offset: int = 0
+    line: int = 0
+    mid_line: bool = False
+    """The last line was taken as a record although it had no newline."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that is needed to read an input from any record on.
+
+    The defaults are part of the stored form, so they can never change.
+    """
+
+    format: Format
+    start: Position = Position()  # noqa: RUF009 - a tuple
+    """Where the records begin: after the byte-order mark, any title and the header."""
+    encoding: str = UTF8_OR_1252
+    legacy: bool = False
+    """Whether Windows-1252 was already seen when the input was detected."""
+    newline: str = "\n"
+    delimiter: str = ","
+    """A space stands for any run of spaces and tabs."""
+    decimal: str = "."
+    """The decimal mark, or ".," for either."""
+    header: bool = False
+    doubt: bool = False
+    """Whether the first row could as well have been taken the other way, as data or as header."""
+    names: tuple[str, ...] = ()
+    spare: int = 0
+    """How many of the last `names` may be only a trailing separator: no name and no value yet."""
+
+    def describe(self) -> str:
+        """One line for the run's summary."""
+        facts = [_FORMATS[self.format]]
+        if self.format == "parquet":
+            return facts[0]
+        facts.append(self.encoding_name)
+        if self.format == "csv":
+            count = len(self.names) - self.spare
+            facts.append(f"{count} column{'s' * (count != 1)}")
+            if count > 1:
+                facts[-1] += f" between {_DELIMITERS.get(self.delimiter, repr(self.delimiter))}"
+            facts.append(f"header on line {self.start.line}" if self.header else "no header")
+            if self.start.line and not self.header:
+                facts.append(f"data from line {self.start.line + 1}")
+            if self.doubt:
+                facts[-1] += " (a close call, which `header` settles)"
+            if self.decimal == ",":
+                facts.append("decimal commas")
+        return ", ".join(facts)
+
+    @property
+    def encoding_name(self) -> str:
+        """The encoding as people call it."""
+        if self.legacy or self.encoding == "cp1252":
+            return "Windows-1252"
+        return "UTF-8" if self.encoding == UTF8_OR_1252 else self.encoding.upper()
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain values for `json.dumps`, without those that have their default."""
+        values = ((field, getattr(self, field.name)) for field in fields(self))
+        return {field.name: value for field, value in values if value != field.default}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `to_json`."""
+        start, names = Position(*stored.get("start", ())), tuple(stored.get("names", ()))
+        return cls(**{**stored, "start": start, "names": names})

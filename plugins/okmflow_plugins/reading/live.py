@@ -1,0 +1,149 @@
+"""Reading a stream that passes only once, whose layout must be told from its first lines."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+from okmflow_plugins.reading.detection import detect
+from okmflow_plugins.reading.encoding import detect_encoding
+from okmflow_plugins.reading.layout import Layout, Position
+from okmflow_plugins.reading.limits import RECORD_BYTES, Unreadable
+from okmflow_plugins.reading.lines import LineSplitter
+from okmflow_plugins.reading.options import ReadOptions
+from okmflow_plugins.reading.reader import Piece, Reader, parser_for
+from okmflow_plugins.reading.records import Records
+from okmflow_plugins.reading.survey import Survey, settle
+from okmflow_plugins.reading.types import Types
+
+_MOST_HELD_LINES = 64
+
+
+class LiveReader:
+    """Detection and a `Reader` in one. Rows flow from the first line that is certainly one.
+
+    The types are settled from what has arrived by then, and widen from there on.
+
+    With a `line_limit`, as on a socket, every line is a record of its own, so that a broken one
+    holds up no other, and `piece.end.line` counts the lines that are accounted for.
+    """
+
+    def __init__(
+        self,
+        origin: str,
+        options: ReadOptions,
+        types: Types = Types(),  # noqa: B008 - frozen
+        *,
+        line_limit: int | None = None,
+    ) -> None:
+        self.types = types
+        self.layout: Layout | None = None
+        self._origin = origin
+        self._options = options
+        self._reader: Reader | None = None
+        self._head = bytearray()
+        self._splitter = None if line_limit is None else _line_splitter(options, line_limit)
+        self._held: list[Records] = []
+
+    def feed(self, data: bytes) -> Iterator[Piece]:
+        """The pieces that these next bytes complete. Exhaust it before the next call."""
+        if self._splitter:
+            return self._typed(self._read_lines(self._splitter.split(data), final=False))
+        return self._typed(self._read_bytes(data, final=False))
+
+    def finish(self) -> Iterator[Piece]:
+        """The rest, now that the stream has ended."""
+        if self._splitter:
+            return self._typed(self._read_lines(self._splitter.split(b"", final=True), final=True))
+        return self._typed(self._read_bytes(b"", final=True))
+
+    def abandon(self) -> Iterator[Piece]:
+        """The rest, now that the stream was cut off. A line without its newline is rejected."""
+        if self._reader and not self._splitter:
+            return self._typed(self._reader.abandon())
+        # Bytes that have shown no layout yet can only be taken line by line.
+        head = bytes(self._head)
+        splitter = self._splitter or _line_splitter(self._options, RECORD_BYTES, head)
+        lines = chain(splitter.split(head), splitter.abandon())
+        return self._typed(self._read_lines(lines, final=True))
+
+    def _typed(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
+        if self._reader:
+            self._reader.types = self.types
+        for piece in pieces:
+            self.types = piece.types
+            yield piece
+
+    def _read_bytes(self, data: bytes, final: bool) -> Iterator[Piece]:
+        if self._reader is None:
+            self._head += data
+            data = bytes(self._head)
+            if not (layout := self._detect(data, self._options, final)):
+                return
+            survey = Survey(self._options, self.types)
+            survey.add(layout, [data], at_rest=final)
+            self.layout, self._head = layout, bytearray()
+            self._reader = Reader(self._origin, layout, self._options, survey.types)
+        yield from self._reader.feed(data)
+        if final:
+            yield from self._reader.finish()
+
+    def _read_lines(self, lines: Iterator[Records], final: bool) -> Iterator[Piece]:
+        for records in lines:
+            if self._reader:
+                yield from self._reader.read(records)
+            else:
+                self._held.append(records)
+                yield from self._release(sum(map(len, self._held)) >= _MOST_HELD_LINES)
+        if final and self._held:
+            yield from self._release(at_rest=True)
+
+    def _release(self, at_rest: bool) -> Iterator[Piece]:
+        """The lines held so far, once they show the layout or will have to do."""
+        layout = self._detect_from_held(at_rest)
+        if layout is None and not at_rest:
+            return
+        if layout is None and self._held[-1].lines[-1] >= _MOST_HELD_LINES:
+            raise Unreadable(f"{self._origin}: its first {_MOST_HELD_LINES} lines hold no row.")
+        held, self._held = self._held, []
+        reader, types = None, self.types
+        data_line = layout.start.line if layout else int(held[-1].lines[-1])
+        firsts = [min(max(data_line - int(part.lines[0]), 0), len(part)) for part in held]
+        rests = [part.cut(first, len(part)) for part, first in zip(held, firsts, strict=True)]
+        if layout:
+            for rest in filter(None, rests):
+                types = settle(parser_for(layout, self._options), rest, types)
+            reader = Reader(self._origin, layout, self._options, types)
+        self.layout, self._reader = layout, reader
+        for part, first, rest in zip(held, firsts, rests, strict=True):
+            if first:
+                bad = [part.reject(self._origin, *f) for f in part.faults.items() if f[0] < first]
+                yield Piece(None, bad, part.position(first), types, [])
+            if reader and rest:
+                yield from reader.read(rest)
+
+    def _detect_from_held(self, at_rest: bool) -> Layout | None:
+        if self._options.format == "jsonl":
+            return Layout("jsonl", encoding=self._options.encoding or "utf-8")
+        text = b"".join(
+            b"\n" if index in part.faults else line
+            for part in self._held
+            for index, line in enumerate(part)
+        )
+        layout = self._detect(text, self._options.model_copy(update={"encoding": "utf-8"}), at_rest)
+        if layout is None:
+            return None
+        # The splitter has already decoded the text, and cut it at LF.
+        format = "jsonl" if layout.format == "json" else layout.format
+        return replace(layout, format=format, newline="\n")
+
+    def _detect(self, head: bytes, options: ReadOptions, at_rest: bool) -> Layout | None:
+        layout = detect(self._origin, [head], options, at_rest=at_rest)
+        if layout and layout.format == "parquet":
+            raise Unreadable(f"{self._origin} is Parquet, which can be read only from a file.")
+        return layout
+
+
+def _line_splitter(options: ReadOptions, limit: int, head: bytes = b"") -> LineSplitter:
+    # Programs write JSON, and as UTF-8: a byte that is not must be damage.
+    given = options.encoding or ("utf-8" if options.format == "jsonl" else None)
+    return LineSplitter(Layout("csv", encoding=detect_encoding(head, given)[0]), Position(), limit)

@@ -1,0 +1,101 @@
+"""The options of every source that reads text. All but the last override what is detected."""
+
+import codecs
+from typing import Literal
+
+from pydantic import Field, StrictBool, field_validator
+
+from okmflow.plugin import Options
+
+Format = Literal["csv", "jsonl", "json", "parquet"]
+Declared = Literal["text", "int", "float", "bool", "date", "timestamp"]
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+_TYPE_SYNONYMS = {
+    "string": "text",
+    "str": "text",
+    "integer": "int",
+    "int64": "int",
+    "number": "float",
+    "double": "float",
+    "float64": "float",
+    "boolean": "bool",
+    "datetime": "timestamp",
+}
+
+
+class ReadOptions(Options):
+    """Inherited by the options of `files`, `stdin` and `socket`."""
+
+    format: Format | None = Field(
+        None, description="The format. By default it is told from the name, then the content."
+    )
+    header: StrictBool | int | list[str] | None = Field(
+        None,
+        description="CSV: `true` or `false` for whether there is a header, the number of the line "
+        "it is on, or a list of names for the columns. Detected by default.",
+    )
+    delimiter: str | None = Field(
+        None,
+        description="CSV: the character between cells, `tab`, or `space` for runs of spaces. "
+        "Detected by default.",
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None,
+        description="CSV: the decimal mark; the other one may then separate thousands. "
+        "Detected by default.",
+    )
+    encoding: str | None = Field(
+        None,
+        description="Any encoding that Python knows, such as `cp1251`. By default UTF-8, UTF-16, "
+        "UTF-32 and Windows-1252 are detected.",
+    )
+    types: dict[str, Declared] = Field(
+        {},
+        description="Types by column name, for those that should not be inferred. A row with a "
+        "value that does not fit is a bad row. Dates and timestamps are read as ISO 8601.",
+    )
+    on_bad_row: Literal["reject", "fail"] = Field(
+        "reject", description="Whether a row that cannot be read is set aside or stops the run."
+    )
+
+    @field_validator("header")
+    @classmethod
+    def _check_header(cls, header: bool | int | list[str] | None) -> bool | int | list[str] | None:
+        if isinstance(header, list):
+            if not header or len(set(header)) < len(header) or "" in header:
+                raise ValueError("give each column a name of its own")
+        elif header is not None and header is not False and header < 1:
+            raise ValueError("lines count from 1; write false for a file without a header")
+        return header
+
+    @field_validator("delimiter")
+    @classmethod
+    def _check_delimiter(cls, delimiter: str | None) -> str | None:
+        if delimiter is None:
+            return None
+        delimiter = _DELIMITERS.get(delimiter, delimiter)
+        if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+            raise ValueError("write one ASCII character other than a quote, or tab, or space")
+        return delimiter
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, encoding: str | None) -> str | None:
+        if encoding is None:
+            return None
+        try:
+            name = codecs.lookup(encoding).name.removesuffix("-sig")
+            newline = "\n".encode(name)
+        except (LookupError, ValueError):
+            raise ValueError("this is no text encoding; try utf-8, utf-16 or cp1252") from None
+        if newline != b"\n" and not name.startswith(("utf-16", "utf-32")):
+            raise ValueError("this encoding is not supported; convert the input to UTF-8")
+        return name
+
+    @field_validator("types", mode="before")
+    @classmethod
+    def _accept_synonyms(cls, types: object) -> object:
+        if not isinstance(types, dict):
+            return types
+        return {name: _TYPE_SYNONYMS.get(str(kind), kind) for name, kind in types.items()}

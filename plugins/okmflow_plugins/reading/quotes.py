@@ -1,0 +1,80 @@
+"""Joining the lines of a CSV record whose quoted cells hold newlines.
+
+Lines are joined only if they make a well-formed record with the right number of cells, within
+the limit. Otherwise the line that opened the quote is a bad row by itself, and swallows no other.
+"""
+
+import numpy as np
+
+from okmflow_plugins.reading.arrays import Indices, Mask
+from okmflow_plugins.reading.dialect import Dialect, Quote, Scanned, dialect_of
+from okmflow_plugins.reading.layout import Layout
+from okmflow_plugins.reading.limits import RECORD_BYTES
+from okmflow_plugins.reading.records import Records
+
+_QUOTE, _CR, _LF = b'"\r\n'
+
+
+class QuoteJoiner:
+    def __init__(self, layout: Layout, limit: int = RECORD_BYTES) -> None:
+        self._dialect = dialect_of(layout.delimiter, layout.newline)
+        self._limit = limit
+        # One more than there are names, for a trailing separator.
+        self._counts = range(len(layout.names) - layout.spare, len(layout.names) + 2)
+
+    def __call__(self, lines: Records, final: bool) -> Records:
+        if b'"' not in lines.text:
+            return lines
+        is_edge = np.ones(len(lines) + 1, np.bool_)
+        self._join_by_grammar(lines, self._join_by_parity(lines, is_edge), is_edge, final)
+        return lines if is_edge.all() else lines.regroup(np.flatnonzero(is_edge))
+
+    def _join_by_parity(self, lines: Records, is_edge: Mask) -> int:
+        """Settle as many lines as counting quotes can, which is valid where they are regular."""
+        text = np.frombuffer(lines.text, np.uint8)
+        quotes = np.flatnonzero(text == _QUOTE)
+        outside = np.searchsorted(quotes, lines.bounds) % 2 == 0
+        edges = np.flatnonzero(outside)
+        settled, bounds = int(edges[-1]), lines.bounds[edges]
+        quotes = quotes[: np.searchsorted(quotes, bounds[-1])]
+        if not are_regular(lines.text, quotes, self._dialect):
+            return 0
+        if (is_joined := np.diff(edges) > 1).any():
+            delimiters = np.flatnonzero(text == self._dialect.delimiter[0])
+            delimiters = delimiters[np.searchsorted(quotes, delimiters) % 2 == 0]
+            counts = np.diff(np.searchsorted(delimiters, bounds))[is_joined] + 1
+            fit = counts.min() in self._counts and counts.max() in self._counts
+            if not fit or np.diff(bounds)[is_joined].max() > self._limit:
+                return 0
+        is_edge[:settled] = outside[:settled]
+        return settled
+
+    def _join_by_grammar(self, lines: Records, line: int, is_edge: Mask, final: bool) -> None:
+        text, bounds = lines.text, lines.bounds
+        while (start := self._dialect.skip_whole_lines(text, int(bounds[line]))) < len(text):
+            line = int(np.searchsorted(bounds, start, "right")) - 1
+            stop = start + self._limit
+            scanned = self._dialect.scan(text, start, min(stop, len(text)), self._counts[-1])
+            if scanned is Quote.OPEN and not final and len(text) < stop:
+                is_edge[line + 1 :] = False
+                return
+            after = line + 1
+            if isinstance(scanned, Scanned) and len(scanned.cells) in self._counts:
+                after = max(after, int(np.searchsorted(bounds, scanned.end)))
+            is_edge[line + 1 : after] = False
+            line = after
+
+
+def are_regular(text: bytes, quotes: Indices, dialect: Dialect) -> bool:
+    """Whether the quotes at these places pair up as RFC 4180 has it, with no space beside them."""
+    if len(quotes) % 2 or dialect.spaced:
+        return False
+    characters = np.frombuffer(text, np.uint8)
+    beside = np.zeros(256, np.bool_)
+    beside[[_QUOTE, dialect.delimiter[0], dialect.newline[0]]] = True
+    # Before the very first byte this finds the last, which is a newline too.
+    if not beside[characters[quotes[::2] - 1]].all():
+        return False
+    after = quotes[1::2] + 1
+    others = after[~beside[characters[after]]]
+    return bool((characters[others] == _CR).all() and (characters[others + 1] == _LF).all())

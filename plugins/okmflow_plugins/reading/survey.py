@@ -1,0 +1,137 @@
+"""Looking ahead before any row is passed on: to settle the types, and to judge a new file."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from okmflow_plugins.reading.arrays import strings
+from okmflow_plugins.reading.layout import Layout, Position
+from okmflow_plugins.reading.limits import RECORD_BYTES, SURVEY_BYTES, Unreadable
+from okmflow_plugins.reading.options import ReadOptions
+from okmflow_plugins.reading.reader import RecordStream, parser_for
+from okmflow_plugins.reading.records import Parser, Records
+from okmflow_plugins.reading.types import Types
+
+_JUDGED_RECORDS = 1_000
+_JUDGED_BYTES = 4 * RECORD_BYTES
+_FEWEST_BAD = 10
+_FIRST_RECORDS = 128
+_WORTH_A_PATTERN = 32 * 2**10  # less text is parsed sooner than a pattern is compiled
+
+
+class Survey:
+    """Settles the types over several inputs as a whole, so that they are read with one schema."""
+
+    def __init__(self, options: ReadOptions, types: Types = Types()) -> None:  # noqa: B008 - frozen
+        self.types = types
+        self._options = options
+        self._left = SURVEY_BYTES
+
+    @property
+    def full(self) -> bool:
+        """Whether it has seen as much as it will."""
+        return self._left <= 0
+
+    def add(self, layout: Layout, chunks: Iterable[bytes], *, at_rest: bool = True) -> None:
+        """Take in one input's bytes from its start, drawing no more once it is full."""
+        if self.full:
+            return
+        start = _Start(layout, chunks, self._left, at_rest)
+        parser = parser_for(layout, self._options)
+        for records in start:
+            self.types = settle(parser, records, self.types)
+        self._left -= start.drawn
+
+
+def settle(parser: Parser, records: Records, types: Types) -> Types:
+    """Types that hold all these records."""
+    if _all_match(parser, records, types):
+        return types
+    # The first few records usually show the types, and the rest then match.
+    types = _parsed(parser, records.cut(0, _FIRST_RECORDS), types)
+    if len(records) <= _FIRST_RECORDS:
+        return types
+    rest = records.cut(_FIRST_RECORDS, len(records))
+    return types if _all_match(parser, rest, types) else _parsed(parser, rest, types)
+
+
+def judge(
+    origin: str,
+    layout: Layout,
+    chunks: Iterable[bytes],
+    options: ReadOptions,
+    *,
+    at_rest: bool = True,
+) -> None:
+    """Raise Unreadable if most of an input's first 1,000 records, and at least ten, are bad."""
+    seen = bad = 0
+    example = ""
+    for records, index, reason in _verdicts(layout, chunks, options, at_rest):
+        if reason:
+            bad += 1
+            example = example or f"Line {records.reject(origin, index, reason).line}: {reason}"
+        seen += 1
+        if seen == _JUDGED_RECORDS or seen - bad >= _JUDGED_RECORDS / 2:
+            break
+    if bad >= _FEWEST_BAD and 2 * bad > seen:
+        suspects = "`format`, `delimiter`, `header`" if layout.format == "csv" else "`format`"
+        raise Unreadable(
+            f"{origin}: {bad:,} of the first {seen:,} records cannot be read, so none was. "
+            f"It was taken as {layout.describe()}. {example}. "
+            f"Check the options {suspects}, `encoding` and `types`."
+        )
+
+
+def _verdicts(
+    layout: Layout, chunks: Iterable[bytes], options: ReadOptions, at_rest: bool
+) -> Iterator[tuple[Records, int, str]]:
+    """Each record that is not blank, with why it is bad, or with no reason."""
+    parser, types = parser_for(layout, options), Types()
+    for records in _Start(layout, chunks, _JUDGED_BYTES, at_rest):
+        for start in range(0, len(records), _JUDGED_RECORDS // 2):
+            part = records.cut(start, start + _JUDGED_RECORDS // 2)
+            for rows in parser.parse(part, types):
+                types = rows.types
+                for index, reason in sorted(rows.bad + [(i, "") for i in rows.good.tolist()]):
+                    yield part, index, reason
+
+
+class _Start:
+    """The records in an input's first `most` bytes."""
+
+    def __init__(self, layout: Layout, chunks: Iterable[bytes], most: int, at_rest: bool) -> None:
+        self.drawn = 0
+        self._stream = RecordStream("", layout, Position())
+        self._chunks = chunks
+        self._most = most
+        self._at_rest = at_rest
+
+    def __iter__(self) -> Iterator[Records]:
+        # The reader will meet the same error, after passing on the rows that come before it.
+        with suppress(Unreadable):
+            for data in self._chunks:
+                room = self._most - self.drawn
+                self.drawn += len(data)
+                yield from self._stream.split(data[:room])
+                if self.drawn > self._most:
+                    return
+            yield from self._stream.split(b"", final=self._at_rest)
+
+
+def _parsed(parser: Parser, records: Records, types: Types) -> Types:
+    for rows in parser.parse(records, types):
+        types = rows.types
+    return types
+
+
+def _all_match(parser: Parser, records: Records, types: Types) -> bool:
+    if len(records.text) < _WORTH_A_PATTERN or not (pattern := parser.pattern(types)):
+        return False
+    text = strings(records.text, np.array([0, len(records.text)]))
+    try:
+        return bool(pc.match_substring_regex(text, rf"^(?:{pattern})*$").true_count)
+    except pa.ArrowInvalid:  # too large for RE2, as with very long keys
+        return False
