@@ -1,0 +1,148 @@
+"""The three ways in which senders come: we accept them, we connect, or datagrams arrive.
+
+Each loop runs until `IntakeOver`, and gives its connections to a task group that outlives it,
+because they still have acks to send.
+"""
+
+import socket
+from pathlib import Path
+
+import anyio
+from anyio.abc import TaskGroup
+
+from okmflow_plugins.network import back_off, network_trouble
+from okmflow_plugins.sources.live import Ending
+from okmflow_plugins.sources.socket.address import Address
+from okmflow_plugins.sources.socket.connection import Connection, Terms, after_token
+from okmflow_plugins.sources.socket.endpoints import connected, dropped_by_system
+from okmflow_plugins.sources.socket.inbox import Sender
+from okmflow_plugins.sources.socket.wire import Wire
+from okmflow_plugins.waiting import Changes
+
+MAX_RECONNECT_DELAY = 10.0
+DATAGRAM_BACKLOG_BYTES = 8 << 20
+"""Larger than the inbox's own capacity, because UDP senders cannot be slowed down."""
+_MAX_DATAGRAM_BYTES = 65536
+_DATAGRAMS_PER_TURN = 256
+
+
+class Acceptor:
+    """Serves a limited number of clients. The rest wait in the system's queue, losing nothing."""
+
+    def __init__(self, address: Address, limit: int, terms: Terms, tasks: TaskGroup) -> None:
+        self._address = address
+        self._limit = limit
+        self._terms = terms
+        self._tasks = tasks
+        self._open = self._accepted = 0
+        self._changes = Changes()
+
+    async def run(self, listener: socket.socket) -> None:
+        inbox, context = self._terms.inbox, self._terms.context
+        while True:
+            await inbox.turn()
+            if self._open >= self._limit:
+                context.warn(f"reached `max_connections` ({self._limit}); new clients must wait.")
+                with inbox.until_stopped():
+                    await self._changes.until(lambda: self._open < self._limit)
+                continue
+            try:
+                sock, name = listener.accept()
+            except BlockingIOError:
+                await inbox.readable(listener)
+            except OSError as error:  # out of file descriptors, or the client has left already
+                context.warn(f"could not accept a client ({network_trouble(error)}).")
+                await anyio.sleep(0.1)
+            else:
+                self._accepted += 1
+                self._count_open(+1)
+                connection = Connection(Wire(sock, inbox), self._origin(name), self._terms)
+                self._tasks.start_soon(self._serve, connection)
+
+    def _origin(self, name: object) -> str:
+        if isinstance(name, tuple):
+            return str(Address.of_socket("tcp", name))
+        return f"{self._address}#{self._accepted}"  # Unix clients have no address
+
+    async def _serve(self, connection: Connection) -> None:
+        await connection.run()
+        self._count_open(-1)
+
+    def _count_open(self, change: int) -> None:
+        self._open += change
+        self._terms.context.gauge("connections", self._open)
+        self._changes.announce()
+
+
+async def keep_connected(address: Address, folder: Path, terms: Terms, tasks: TaskGroup) -> None:
+    async def serve(connection: Connection, done: anyio.Event) -> None:
+        await connection.run()
+        done.set()
+
+    delays = back_off(MAX_RECONNECT_DELAY)
+    while True:
+        with terms.inbox.until_stopped():
+            try:
+                wire = Wire(await connected(address, folder), terms.inbox)
+            except OSError as error:
+                trouble = network_trouble(error)
+                terms.context.warn(f"cannot connect to {address} ({trouble}); retrying.")
+            else:
+                connection, done = Connection(wire, str(address), terms), anyio.Event()
+                tasks.start_soon(serve, connection, done)
+                await done.wait()
+                if connection.received:  # a server that accepts and hangs up has not recovered
+                    delays = back_off(MAX_RECONNECT_DELAY)
+            await anyio.sleep(next(delays))
+            terms.context.count("retries")
+
+
+class DatagramReceiver:
+    """Reads a UDP socket as one sequence of lines, and counts what it cannot keep."""
+
+    def __init__(self, sock: socket.socket, terms: Terms) -> None:
+        self._socket = sock
+        self._terms = terms
+        self._system_drops = 0
+
+    async def run(self) -> None:
+        inbox = self._terms.inbox
+        sender = inbox.admit(str(Address.of_socket("udp", self._socket.getsockname())))
+        try:
+            while True:
+                await inbox.turn()
+                exhausted = self._read_some(sender)
+                drops = dropped_by_system(self._socket)
+                self._count_dropped(drops - self._system_drops)
+                self._system_drops = drops
+                if exhausted:
+                    await inbox.readable(self._socket)
+        finally:
+            inbox.end(sender, Ending.CLOSED)
+
+    def _read_some(self, sender: Sender) -> bool:
+        """Return whether the socket is empty."""
+        for _ in range(_DATAGRAMS_PER_TURN):
+            try:
+                self._take(sender, self._socket.recv(_MAX_DATAGRAM_BYTES))
+            except BlockingIOError:
+                return True
+        return False
+
+    def _take(self, sender: Sender, datagram: bytes) -> None:
+        inbox, token = self._terms.inbox, self._terms.token
+        lines = datagram if token is None else after_token(datagram, token)
+        if lines is None:
+            self._terms.context.count("datagrams_refused")
+            self._terms.context.warn("ignored a datagram whose first line is not the token.")
+        elif inbox.waiting_bytes >= DATAGRAM_BACKLOG_BYTES:
+            self._count_dropped(1)
+        elif lines:
+            inbox.put(sender, lines if lines.endswith(b"\n") else lines + b"\n")
+
+    def _count_dropped(self, datagrams: int) -> None:
+        if datagrams > 0:
+            self._terms.context.count("datagrams_dropped", datagrams)
+            self._terms.context.warn(
+                "datagrams came faster than they could be taken; some are lost."
+            )

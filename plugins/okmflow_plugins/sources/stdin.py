@@ -1,0 +1,96 @@
+"""The `stdin` source: a pipe, a terminal or a redirected file, read as its lines arrive.
+
+No read is started unless it will return at once, so a stop never leaves a thread waiting for input.
+The descriptor stays in blocking mode, because the shell may share it.
+"""
+
+import os
+import select
+import stat
+import sys
+from contextlib import suppress
+from typing import Literal
+
+import anyio
+from pydantic import Field
+
+from okmflow.plugin import Context, Entries, PipelineError, RunError, hookimpl
+from okmflow_plugins.reading import LiveReader, ReadOptions
+from okmflow_plugins.sources.live import Arrival, Ending, LiveSource
+
+_GULP_BYTES = 4 << 20
+_PIPE_BYTES = 1 << 20  # the most that Linux grants an ordinary user
+# A writer that has this much ready is working in bulk, and is worth a short wait for more.
+_BULK_BYTES = 32 << 10
+_BULK_WAIT = 0.002
+
+
+class StdinOptions(ReadOptions):
+    format: Literal["csv", "jsonl", "json"] | None = Field(
+        None, description="The format. By default it is told from the content."
+    )
+
+
+class StdinSource(LiveSource[StdinOptions]):
+    """Reads CSV or JSON from standard input, and passes on each line as soon as it is complete."""
+
+    type_name = "stdin"
+
+    def __init__(self, options: StdinOptions, context: Context, state: Entries) -> None:
+        super().__init__(options, context, state)
+        self._reader = LiveReader("stdin", options)
+        self._ending: Ending | None = None
+
+    async def open(self) -> None:
+        await super().open()
+        try:
+            self._descriptor = sys.stdin.fileno()
+        except (AttributeError, OSError, ValueError):
+            raise RunError("standard input is closed. Pipe or redirect rows into it.") from None
+        self._is_file = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
+        if sys.platform == "win32" and not self._is_file:
+            raise PipelineError("on Windows, standard input must be a redirected file.")
+        _enlarge_pipe(self._descriptor)
+
+    async def receive(self, stopping: bool) -> list[Arrival]:
+        """On a stop, a pipe is emptied once more, since its writer takes those lines as sent."""
+        if self._ending:
+            return []
+        if not (stopping or self._is_file):
+            with suppress(OSError):  # /dev/null cannot be watched, and is always ready
+                await anyio.wait_readable(self._descriptor)
+        data, at_end = await anyio.to_thread.run_sync(self._gulp)
+        self._ending = Ending.CLOSED if at_end else Ending.CUT if stopping else None
+        return [Arrival(self._reader, data, self._ending)]
+
+    async def close(self) -> None:
+        if self._reader.layout:
+            self.context.note(f"stdin: {self._reader.layout.describe()}")
+
+    def _gulp(self) -> tuple[bytes, bool]:
+        """What can be read without waiting for the writer, and whether that is the end."""
+        chunks: list[bytes] = []
+        size = 0
+        while size < _GULP_BYTES and self._is_ready(_BULK_WAIT if size >= _BULK_BYTES else 0):
+            chunks.append(os.read(self._descriptor, _GULP_BYTES if self._is_file else _PIPE_BYTES))
+            if not chunks[-1]:
+                return b"".join(chunks), True
+            size += len(chunks[-1])
+        return b"".join(chunks), False
+
+    def _is_ready(self, wait: float) -> bool:
+        return self._is_file or bool(select.select([self._descriptor], [], [], wait)[0])
+
+
+def _enlarge_pipe(descriptor: int) -> None:
+    """Let the writer run ahead while the last gulp is being parsed."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with suppress(OSError):  # not a pipe, or over the user's quota
+            fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+
+
+@hookimpl
+def okmflow_components() -> list[type[StdinSource]]:
+    return [StdinSource]

@@ -1,0 +1,34 @@
+"""Waiting for a condition that other tasks on the same event loop make true."""
+
+from collections.abc import Callable
+
+import anyio
+
+
+class Changes:
+    """Like `anyio.Condition`, but with no lock, so that plain functions can announce a change."""
+
+    def __init__(self) -> None:
+        self._next: anyio.Event | None = None
+
+    def announce(self) -> None:
+        """Have every waiting task look at its condition again."""
+        if self._next is not None:
+            self._next.set()
+            self._next = None
+
+    async def until(self, condition: Callable[[], bool], unless: anyio.Event | None = None) -> None:
+        """Return once the condition holds, or `unless` is set. If so already, do not yield."""
+        if unless is None:
+            while not condition():
+                self._next = self._next or anyio.Event()
+                await self._next.wait()
+        elif not condition():
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(self._announce_after, unless)
+                await self.until(lambda: condition() or unless.is_set())
+                tasks.cancel_scope.cancel()
+
+    async def _announce_after(self, event: anyio.Event) -> None:
+        await event.wait()
+        self.announce()

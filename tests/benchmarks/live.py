@@ -1,0 +1,188 @@
+"""Sockets under load: throughput, delay, and memory with a stalled sink or over a long soak.
+
+    python -m tests.benchmarks.live [--soak MINUTES]
+
+Each pipeline is the real command, clustering JSON lines of 8 features with k = 8. The peer is what
+one would write without okmflow: an asyncio server, `json.loads` and MiniBatchKMeans. The clients
+run on the same machine, and share its cores.
+"""
+
+import argparse
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import psutil
+
+from okmflow_plugins.sources.generate import generate
+from tests.live import Client, announced_port, process
+from tests.support import write_pipeline
+
+FEATURES = [f"x{i}" for i in range(1, 9)]
+CLIENTS = 4
+BLOCK_LINES = 10_000
+PEER = [sys.executable, "-m", "tests.benchmarks.live_peer"]
+
+
+def sample_lines(count=BLOCK_LINES):
+    rows = generate(stream="blobs", rows=count, features=len(FEATURES), groups=8).round(4)
+    return [
+        json.dumps(dict(zip(FEATURES, row, strict=True))).encode() + b"\n" for row in rows.tolist()
+    ]
+
+
+@contextmanager
+def okmflow_server(sink, ack=False):
+    pipeline = {
+        "sources": [{"type": "socket", "listen": "tcp://127.0.0.1:0", "ack": ack}],
+        "stages": [{"type": "online_cluster", "k": 8, "features": FEATURES}],
+        "sinks": [sink],
+    }
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        process("run", write_pipeline(folder, pipeline)) as child,
+    ):
+        yield child, announced_port(child)
+
+
+@contextmanager
+def peer_server(output):
+    with subprocess.Popen([*PEER, output], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+        try:
+            yield child, announced_port(child)
+        finally:
+            child.kill()
+
+
+def megabytes(child):
+    return psutil.Process(child.pid).memory_info().rss / 1e6
+
+
+def cpu_seconds(child):
+    return sum(psutil.Process(child.pid).cpu_times()[:2])
+
+
+def throughput(server, lines):
+    """Lines a second, and a CPU second, from the first byte to the last client's last ack."""
+    block = b"".join(sample_lines())
+
+    def send(blocks):
+        with Client.to_port(port) as client:
+            for _ in range(blocks):
+                client.send(block)
+            assert client.half_close()[-1] == {"ack": blocks * BLOCK_LINES}
+
+    with server as (child, port), ThreadPoolExecutor(CLIENTS) as pool:
+        send(1)  # loads the kernels
+        start, cpu = time.perf_counter(), cpu_seconds(child)
+        list(pool.map(send, [lines // CLIENTS // BLOCK_LINES] * CLIENTS))
+        return lines / (time.perf_counter() - start), lines / (cpu_seconds(child) - cpu)
+
+
+def delays(server, seconds=15, rate=1000):
+    """Milliseconds from when each line is due to be sent until it is read from stdout."""
+    lines = sample_lines(rate + seconds * rate)
+    warm_up, lines = lines[:rate], lines[rate:]
+
+    def send():
+        for number, line in enumerate(lines):
+            time.sleep(max(0, start + number / rate - time.perf_counter()))
+            client.send(line)
+
+    with server as (child, port), Client.to_port(port) as client:
+        client.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        client.send(b"".join(warm_up))
+        for _ in warm_up:
+            child.stdout.readline()
+        start = time.perf_counter()
+        threading.Thread(target=send, daemon=True).start()
+        arrivals = [child.stdout.readline() and time.perf_counter() for _ in lines]
+    return 1000 * (np.array(arrivals) - start - np.arange(len(lines)) / rate)
+
+
+def stalled(seconds=20):
+    """Four clients send all they can while nobody reads the pipeline's stdout."""
+    block, sent = b"".join(sample_lines()), [0] * CLIENTS
+
+    def flood(who):
+        with Client.to_port(port) as client, suppress(OSError):
+            while True:
+                sent[who] += client.socket.send(block[sent[who] % len(block) :])
+
+    print("\n| seconds with a stalled sink | MB sent | resident MB |\n|---:|---:|---:|")
+    with okmflow_server({"type": "stdout"}) as (child, port):
+        for who in range(CLIENTS):
+            threading.Thread(target=flood, args=(who,), daemon=True).start()
+        for step in range(1, 5):
+            time.sleep(seconds / 4)
+            print(f"| {step * seconds / 4:.0f} | {sum(sent) / 1e6:.1f} | {megabytes(child):.0f} |")
+
+
+def soak(minutes, rate=20_000):
+    """Four clients send at a steady rate, each reconnecting after every 50,000 lines."""
+    block, acked, over = b"".join(sample_lines(1000)), [0] * CLIENTS, threading.Event()
+
+    def send(who):
+        while not over.is_set():
+            with Client.to_port(port) as client:
+                for _ in range(50):
+                    client.send(block)
+                    over.wait(1000 * CLIENTS / rate)
+                acked[who] += client.half_close()[-1]["ack"]
+
+    print("| minute | lines acknowledged | resident MB | open files |\n|---:|---:|---:|---:|")
+    sink = {"type": "parquet", "path": "out", "roll": "1m"}
+    with okmflow_server(sink, ack=True) as (child, port), ThreadPoolExecutor(CLIENTS) as pool:
+        clients = [pool.submit(send, who) for who in range(CLIENTS)]
+        try:
+            for step in range(1, 11):
+                time.sleep(6 * minutes)
+                files = psutil.Process(child.pid).num_fds()
+                figures = f"{sum(acked):,} | {megabytes(child):.0f} | {files}"
+                print(f"| {step * minutes / 10:g} | {figures} |", flush=True)
+        finally:
+            over.set()
+        for client in clients:
+            client.result()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--soak", type=float, metavar="MINUTES", help="run only the soak")
+    if minutes := parser.parse_args().soak:
+        soak(minutes)
+        return
+
+    print(f"| {CLIENTS} clients | lines a second | lines a CPU second |\n|---|---:|---:|")
+    parquet = {"type": "parquet", "path": "out"}
+    for name, server, lines in (
+        (
+            "okmflow, to Parquet, acknowledged once durable",
+            okmflow_server(parquet, True),
+            4_000_000,
+        ),
+        ("asyncio and MiniBatchKMeans, keeping nothing", peer_server("nothing"), 800_000),
+    ):
+        print("| {} | {:,.0f} | {:,.0f} |".format(name, *throughput(server, lines)))
+
+    print("\n| socket to stdout, 1,000 lines a second | median ms | 99th percentile | most |")
+    print("|---|---:|---:|---:|")
+    for name, server in (
+        ("okmflow, checkpoint each second", okmflow_server({"type": "stdout"})),
+        ("asyncio and MiniBatchKMeans", peer_server("stdout")),
+    ):
+        figures = np.percentile(delays(server), [50, 99, 100])
+        print("| {} | {:.1f} | {:.1f} | {:.1f} |".format(name, *figures))
+
+    stalled()
+
+
+if __name__ == "__main__":
+    main()

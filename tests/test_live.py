@@ -1,0 +1,103 @@
+"""Live pipelines as real processes: the alert example, signals and kills."""
+
+import os
+import shutil
+import signal
+import socket
+from random import Random
+
+import pyarrow.parquet as pq
+import pytest
+from standardwebhooks import Webhook
+
+import okmflow
+from tests.live import PATIENCE, SECRET, Client, Receiver, announced_port, lines, process
+from tests.support import ROOT, wait_until, write_pipeline
+
+SOURCE = {"type": "socket", "listen": "tcp://127.0.0.1:0", "ack": True}
+
+
+@pytest.fixture
+def receiver():
+    with Receiver() as server:
+        yield server
+
+
+def test_the_alert_example_posts_the_unusual_reading(tmp_path, receiver):
+    random = Random(0)
+    usual = b"".join(
+        lines([n], temp=random.gauss(10 * (n % 3), 1), humid=random.gauss(20 * (n % 3), 1))
+        for n in range(3000)
+    )
+    example = shutil.copy(ROOT / "pipelines" / "alerts.yaml", tmp_path)
+    settings = {"ALERT_LISTEN": SOURCE["listen"], "ALERT_URL": receiver.url, "ALERT_SECRET": SECRET}
+    with process("run", example, env=os.environ | settings) as child:
+        with Client.to_port(announced_port(child)) as client:
+            client.send(usual + lines([3000], temp=90, humid=5))
+            assert client.half_close()[-1] == {"ack": 3001}
+        child.terminate()
+        assert child.wait(PATIENCE) == 0
+
+    assert all(Webhook(SECRET).verify(each.body, each.headers) for each in receiver.requests)
+    alerts = receiver.rows()
+    assert (alerts[-1]["n"], alerts[-1]["temp"]) == (3000, 90)
+    assert len(alerts) < 30
+
+
+def test_sigterm_drains_past_idle_clients_and_a_dead_receiver(tmp_path, receiver):
+    def pipeline(source, url):
+        sink = {"type": "webhook", "url": url}
+        return write_pipeline(
+            tmp_path, {"sources": [source], "sinks": [sink], "checkpoint": {"every": "0.05s"}}
+        )
+
+    with socket.socket() as dead:
+        dead.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{dead.getsockname()[1]}/hush"
+        with process("run", pipeline(SOURCE, url)) as child:
+            port = announced_port(child)
+            with Client.to_port(port) as idle, Client.to_port(port) as client:
+                client.send(lines(range(5)))
+                client.await_ack(5)
+                client.send(lines(range(5, 10)))
+                child.terminate()
+                assert (client.replies(), idle.replies()) == ([{"ack": 10}], [])
+            assert child.wait(PATIENCE) == 0
+            said = child.stderr.read()
+    assert b"Undelivered rows: 10" in said
+    assert b"hush" not in said
+
+    okmflow.run(pipeline({"type": "generate", "rows": 1}, receiver.url))
+    assert [row.get("n") for row in receiver.rows()] == [*range(10), None]
+
+
+def test_after_kills_every_acknowledged_line_is_in_each_output_once(tmp_path, receiver):
+    sinks = [{"type": "parquet", "path": "out"}, {"type": "webhook", "url": receiver.url}]
+    pipeline = write_pipeline(
+        tmp_path, {"sources": [SOURCE], "sinks": sinks, "checkpoint": {"every": "0.02s"}}
+    )
+    acknowledged, sent = [], 0
+    for last_run in (False, False, True):
+        with process("run", pipeline) as child, Client.to_port(announced_port(child)) as client:
+            client.send(lines(range(sent, sent + 2000)))
+            client.await_ack(2000)
+            acknowledged += range(sent, sent + 2000)
+            sent += 2000
+            if last_run:
+                wait_until(lambda last=sent - 1: {"n": last} in receiver.rows())
+                child.terminate()
+                assert child.wait(PATIENCE) == 0
+            else:  # die with a message unanswered and more lines on their way
+                receiver.answers.append("silence")
+                client.send(lines(range(sent, sent + 2000)))
+                wait_until(lambda: not receiver.answers)
+                client.send(lines(range(sent + 2000, sent + 4000)))
+                sent += 4000
+                child.send_signal(signal.SIGKILL)
+
+    stored = pq.read_table(tmp_path / "out")["n"].to_pylist()
+    assert stored == sorted(set(stored))
+    assert set(stored) >= set(acknowledged)
+    assert [row["n"] for row in receiver.rows()] == stored
+    bodies = {(request.id, request.body) for request in receiver.requests}
+    assert len(dict(bodies)) == len(bodies) <= len(receiver.requests) - 2
