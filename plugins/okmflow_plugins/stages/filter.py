@@ -22,6 +22,7 @@ class FilterStage(Stage[FilterOptions]):
     """Passes on the rows that meet a condition."""
 
     type_name = "filter"
+    row_by_row = True
 
     async def open(self) -> None:
         self._lookup = ColumnLookup(self.context.warn, self.state)

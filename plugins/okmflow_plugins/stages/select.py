@@ -23,6 +23,7 @@ class SelectStage(Stage[SelectOptions]):
     """Passes on some of the columns."""
 
     type_name = "select"
+    row_by_row = True
 
     async def open(self) -> None:
         self._lookup = ColumnLookup(self.context.warn, self.state)

@@ -1,0 +1,98 @@
+"""The output folder: how its parts are named, whose they are, and where they are staged."""
+
+import hashlib
+import os
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from okmflow.plugin import Context, PipelineError
+from okmflow_plugins.writing.plain import plain_fields
+from okmflow_plugins.writing.staging import Staging, make_folder, sweep, sync
+
+# Numbers first, so that names sort in the order of the rows. Then the pipeline's id and the sink's.
+_PART = re.compile(r"part-(?P<number>\d{8,})-okmflow-(?P<owner>[0-9a-f]+)\.parquet")
+
+
+class Folder:
+    """The folder as one sink sees it. Other sinks, pipelines and programs may use it too."""
+
+    def __init__(self, path: Path, context: Context) -> None:
+        self.path = path.resolve()
+        base = context.pipeline_folder
+        self.place = _digest(
+            os.path.normpath(path.relative_to(base) if path.is_relative_to(base) else path)
+        )
+        self._pipeline = context.pipeline_id[:10]
+        self._owner = self._pipeline + _digest(context.name)[:6]
+        # Staging beside the folder keeps it clean, for Polars and for whoever empties it.
+        self._beside = self.path if self.path.name else self.path / "parts"
+        self._inside = self.path / "parts"
+
+    def create(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise PipelineError(f"{self.path} is a file, but `path` names a folder of parts")
+        make_folder(self.path)
+
+    def parts(self) -> list[str]:
+        """The names that `*.parquet` matches, whoever wrote them, sorted."""
+        return sorted(path.name for path in self.path.glob("*.parquet"))
+
+    def is_from_this_pipeline(self, name: str) -> bool:
+        match = _PART.fullmatch(name)
+        return match is not None and match["owner"].startswith(self._pipeline)
+
+    def name_part(self, at_least: int, ignoring: Collection[str]) -> tuple[int, str]:
+        """The number and the name of a part that sorts after those in the folder."""
+        matches = map(_PART.fullmatch, set(self.parts()).difference(ignoring))
+        number = max([at_least, *(int(match["number"]) + 1 for match in matches if match)])
+        return number, f"part-{number:08}-okmflow-{self._owner}.parquet"
+
+    def fields_of(self, name: str) -> list[pa.Field]:
+        """A part's columns, or none if it cannot be read."""
+        try:
+            with pa.OSFile(os.fsencode(self.path / name)) as file:
+                return plain_fields(pq.read_schema(file))
+        except (OSError, pa.ArrowException):
+            return []
+
+    def remove(self, names: Collection[str]) -> None:
+        for name in filter(is_okmflow_part, names):
+            (self.path / name).unlink(missing_ok=True)
+        sync(self.path)
+
+    def staging_places(self) -> list[Path]:
+        """Where this sink's staging folder can be, best first."""
+        return [Staging.path_for(target, self._owner) for target in (self._beside, self._inside)]
+
+    def new_staging(self) -> Staging:
+        """Beside the folder, unless that is read-only or on another file system."""
+        self.create()
+        beside, inside = map(Staging, self.staging_places())
+        try:
+            probe = beside.new_file()
+            probe.touch()
+            probe.rename(self.path / f".{probe.name}").unlink()
+        except OSError:
+            with suppress(OSError):
+                beside.discard()
+            beside.release()
+            return inside
+        return beside
+
+    def sweep(self, *, replacing: bool) -> None:
+        """Remove what killed runs left staged: all of other pipelines', if they are replaced."""
+        for target in (self._beside, self._inside):
+            sweep(target, kept_too_unless=self._pipeline if replacing else None)
+
+
+def is_okmflow_part(name: str) -> bool:
+    return _PART.fullmatch(name) is not None
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:16]

@@ -1,0 +1,38 @@
+"""What the `parquet` sink keeps in the checkpoint, stored as JSON."""
+
+import json
+from collections.abc import Mapping, MutableMapping
+from dataclasses import asdict, dataclass, field
+from typing import Self
+
+_KEY = "ledger"
+
+
+@dataclass(frozen=True)
+class Staged:
+    """A file in the staging folder, whose first `length` bytes hold `rows` rows."""
+
+    file: str
+    length: int
+    rows: int
+    part: str | None = None
+    """The name to publish it under. It has none while it may still grow."""
+
+
+@dataclass
+class Ledger:
+    place: str | None = None
+    """A digest of the sink's `path`, to notice when that changes."""
+    next_part: int = 1
+    staged: list[Staged] = field(default_factory=list)
+    """In the order of their rows."""
+    replacing: list[str] = field(default_factory=list)
+    """Parts that `existing: replace` has yet to remove."""
+
+    @classmethod
+    def load(cls, state: Mapping[str, bytes]) -> Self:
+        saved = json.loads(state.get(_KEY, b"{}"))
+        return cls(**saved | {"staged": [Staged(**entry) for entry in saved.get("staged", ())]})
+
+    def save(self, state: MutableMapping[str, bytes]) -> None:
+        state[_KEY] = json.dumps(asdict(self)).encode()

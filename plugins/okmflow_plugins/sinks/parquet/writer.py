@@ -1,0 +1,234 @@
+"""The `parquet` sink's side of the commit protocol, as blocking calls.
+
+Rows are appended to one staged file. Each checkpoint records how much of it is durable. At a roll
+the file is sealed, the next checkpoint records its name as a part, and a rename then publishes it.
+"""
+
+from __future__ import annotations
+
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from okmflow.plugin import Context, Entries, PipelineError, RunError
+from okmflow_plugins.sinks.parquet.folder import Folder, is_okmflow_part
+from okmflow_plugins.sinks.parquet.ledger import Ledger, Staged
+from okmflow_plugins.writing.parquet import (
+    GrowingParquet,
+    join_segments,
+    read_segments,
+    segment_ends,
+)
+from okmflow_plugins.writing.staging import Staging, sync
+from okmflow_plugins.writing.widening import GrowingSchema, listed
+
+if TYPE_CHECKING:
+    from okmflow_plugins.sinks.parquet import ParquetOptions
+
+_SCHEMA_KEY = "schema"
+# Segments smaller than this on average are slow to read and cheap to rewrite as one.
+_SMALL_SEGMENT_BYTES = 1 << 20
+
+
+class PartWriter:
+    def __init__(self, options: ParquetOptions, context: Context, state: Entries) -> None:
+        self._options = options
+        self._context = context
+        self._state = state
+        self._ledger = Ledger.load(state)
+        self._columns = GrowingSchema()
+        self._staging: Staging | None = None
+        self._growing: GrowingParquet | None = None
+        self._growing_since = 0.0
+        self._sealed: list[Staged] = []
+        """Whole files that no checkpoint knows of yet."""
+        self._needed = {staged.file for staged in self._ledger.staged}
+        """Files that the stored checkpoint may name."""
+        self._ending = False
+
+    def open(self) -> None:
+        self._folder = Folder(self._options.path, self._context)
+        moved = self._ledger.place != self._folder.place
+        self._recover(moved)
+        self._folder.create()
+        if moved:
+            self._adopt_folder()
+        elif _SCHEMA_KEY in self._state:
+            self._columns = GrowingSchema.from_bytes(self._state[_SCHEMA_KEY])
+        if self._options.existing != "replace":
+            self._ledger.replacing = []
+        self._folder.sweep(replacing=bool(self._ledger.replacing))
+
+    def _recover(self, moved: bool) -> None:
+        """Check that the staged files are there, and seal the one that was still growing."""
+        places = self._folder.staging_places()
+        if found := [place for place in places if place.is_dir()]:
+            self._staging = Staging(found[0])
+            self._staging.hold()
+        for staged in self._ledger.staged:
+            file = (found or places)[0] / staged.file
+            if file.exists() and file.stat().st_size >= staged.length:
+                if staged.part is None:
+                    self._sealed.append(self._seal(file, staged.length, staged.rows))
+            # A part that is gone was published, and since then anyone may have taken it away.
+            elif (
+                file.exists()
+                or not staged.part
+                or (moved and staged.part not in self._folder.parts())
+            ):
+                raise self._lost(staged, file, moved)
+        if self._staging:
+            self._staging.discard(but=self._needed | {staged.file for staged in self._sealed})
+        if self._sealed:
+            self._context.request_checkpoint()
+
+    def _lost(self, staged: Staged, file: Path, moved: bool) -> Exception:
+        if moved:
+            return PipelineError(
+                f"{staged.rows:,} rows are still staged for this sink's earlier `path`. Put the "
+                "path back (and the order of the sinks, if they have no `name`), run once to "
+                "publish them, and then change it."
+            )
+        return RunError(
+            f"{file} held {staged.rows:,} rows that were not yet published, and is missing or cut "
+            "short. Put it back, or start over with --fresh --discard-pending."
+        )
+
+    def _adopt_folder(self) -> None:
+        """Apply `existing` to a folder that is new to this sink, and take on its columns."""
+        parts = self._folder.parts()
+        carried_along = bool(self._ledger.staged)
+        if not carried_along:
+            self._ledger.replacing = []
+            # This pipeline's own parts hold rows that will not be read again, so they always stay.
+            if parts and not any(map(self._folder.is_from_this_pipeline, parts)):
+                self._meet_existing(parts)
+        if carried_along:
+            self._columns = GrowingSchema.from_bytes(self._state[_SCHEMA_KEY])
+        elif kept := sorted(set(filter(is_okmflow_part, parts)) - set(self._ledger.replacing)):
+            self._columns = GrowingSchema(self._folder.fields_of(kept[-1]))
+        self._ledger.place = self._folder.place
+
+    def _meet_existing(self, parts: list[str]) -> None:
+        if self._options.existing == "error":
+            raise PipelineError(
+                f"{self._folder.path} already holds Parquet files that this pipeline's checkpoint "
+                f"does not know of, such as {parts[0]!r}. Give the sink `existing: keep` to add to "
+                "them, `existing: replace` to remove those that okmflow wrote, or another `path`."
+            )
+        if self._options.existing == "replace":
+            self._ledger.replacing = list(filter(is_okmflow_part, parts))
+            if others := [name for name in parts if not is_okmflow_part(name)]:
+                self._context.warn(
+                    f"`existing: replace` leaves the files in {self._folder.path} that okmflow "
+                    f"did not write, such as {others[0]!r}."
+                )
+
+    def write(self, batch: pa.RecordBatch) -> None:
+        had_columns = bool(self._columns.schema)
+        if (changes := self._columns.grow(batch)) and had_columns:
+            self._roll()
+            self._warn_of(changes)
+        size = self._options.roll.size
+        if not self._growing:
+            self._growing = GrowingParquet(self._new_file(), self._columns.schema, size)
+            self._growing_since = time.monotonic()
+        self._growing.write(self._columns.conform(batch))
+        if self._growing.data_bytes >= size:
+            self._roll()
+
+    def _warn_of(self, changes: list[str]) -> None:
+        pattern = str(self._folder.path / "*.parquet").replace("'", "''")
+        self._context.warn(
+            f"{listed(changes)}, so a new part starts. To read the folder as one table, use "
+            f"DuckDB's read_parquet('{pattern}', union_by_name=true), or give pyarrow's "
+            "read_table the last part's `schema`."
+        )
+
+    def _new_file(self) -> Path:
+        self._staging = self._staging or self._folder.new_staging()
+        return self._staging.new_file()
+
+    def _roll(self) -> None:
+        if growing := self._growing:
+            growing.end_segment()
+            growing.close()
+            self._growing = None
+            self._sealed.append(self._seal(growing.path, growing.length, growing.rows))
+
+    def _seal(self, file: Path, length: int, rows: int) -> Staged:
+        """Make a whole Parquet file of the first `length` bytes, which stay as they are."""
+        ends = segment_ends(file, length)
+        if len(ends) > 1 and length / len(ends) < _SMALL_SEGMENT_BYTES:
+            file = self._compacted(file, ends)
+        else:
+            join_segments(file, ends)
+        return Staged(file.name, file.stat().st_size, rows)
+
+    def _compacted(self, file: Path, ends: list[int]) -> Path:
+        batches = read_segments(file, ends)
+        first = next(batches)
+        with closing(GrowingParquet(self._new_file(), first.schema)) as compact:
+            compact.write(first)
+            for batch in batches:
+                compact.write(batch)
+            compact.end_segment()
+        return compact.path
+
+    def prepare(self, final: bool) -> None:
+        self._ending = final
+        if final or time.monotonic() - self._growing_since >= self._options.roll.every:
+            self._roll()
+        staged = [self._named(sealed) for sealed in self._sealed]
+        self._sealed = []
+        if growing := self._growing:
+            growing.end_segment()
+            staged.append(Staged(growing.path.name, growing.length, growing.rows))
+        if self._staging:
+            for entry in set(staged).difference(self._ledger.staged):
+                sync(self._staging.path / entry.file)
+            if files := {entry.file for entry in staged} - self._needed:
+                self._staging.make_durable(keep=self._context.durable)
+                self._needed |= files
+        self._ledger.staged = staged
+        self._ledger.save(self._state)
+        self._state[_SCHEMA_KEY] = self._columns.to_bytes()
+
+    def _named(self, sealed: Staged) -> Staged:
+        number, part = self._folder.name_part(self._ledger.next_part, self._ledger.replacing)
+        self._ledger.next_part = number + 1
+        return Staged(sealed.file, sealed.length, sealed.rows, part)
+
+    def publish(self) -> None:
+        ledger = self._ledger
+        parts = {staged.file: staged.part for staged in ledger.staged if staged.part}
+        if parts or (ledger.replacing and self._ending):
+            self._folder.create()
+            # Old parts go only now, so that a run which fails early leaves them as they were.
+            if ledger.replacing:
+                self._folder.remove(ledger.replacing)
+            if self._staging:
+                self._move_into_folder(self._staging, parts)
+            ledger.replacing = []
+            ledger.staged = [staged for staged in ledger.staged if not staged.part]
+            ledger.save(self._state)
+        self._needed = {staged.file for staged in ledger.staged}
+        if self._staging:
+            self._staging.discard(but=self._needed | {staged.file for staged in self._sealed})
+
+    def _move_into_folder(self, staging: Staging, parts: dict[str, str]) -> None:
+        for file, part in parts.items():
+            if (staging.path / file).exists():
+                (staging.path / file).rename(self._folder.path / part)
+        sync(self._folder.path)
+        sync(staging.path)
+
+    def close(self) -> None:
+        if self._growing:
+            self._growing.close()
+        if self._staging:
+            self._staging.discard(but=self._needed if self._context.durable else ())
+            self._staging.release()

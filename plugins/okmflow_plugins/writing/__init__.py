@@ -1,0 +1,1 @@
+"""Batches to bytes: the row formats, and the files, that the sinks share."""

@@ -1,0 +1,156 @@
+"""One schema for batches whose schemas differ. It only grows, and never changes a value."""
+
+import json
+from collections.abc import Iterable
+from typing import Self
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from okmflow_plugins.writing.arrays import (
+    STAND_IN_COLUMN,
+    decode,
+    is_bytes,
+    is_list,
+    list_parts,
+    named_columns,
+)
+from okmflow_plugins.writing.plain import arranged, plain_fields
+
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_EXACT_IN_A_FLOAT = 2**53
+_DECIMAL_DIGITS = 38
+_MOST_CHANGES_LISTED = 5
+_DIGITS_OF_INTEGER = {8: 3, 16: 5, 32: 10, 64: 20}
+_SIGNED = {8: pa.int8(), 16: pa.int16(), 32: pa.int32(), 64: pa.int64()}
+
+
+class GrowingSchema:
+    """The columns met so far, matched by name, each in a type that holds all its values."""
+
+    def __init__(self, fields: Iterable[pa.Field] = (), extreme: Iterable[str] = ()) -> None:
+        self.schema = pa.schema(fields)
+        # Columns that have held an integer too large for a float, or a time too far off for
+        # nanoseconds. Widening must suit the rows that are already written, too.
+        self._extreme = set(extreme)
+        self._last_met: pa.Schema | None = None
+        self._last_plain: list[pa.Field] = []
+
+    def grow(self, batch: pa.RecordBatch) -> list[str]:
+        """Make room for the batch, and say in words what changed."""
+        if self._last_met is None or not batch.schema.equals(self._last_met):
+            self._last_met, self._last_plain = batch.schema, plain_fields(batch.schema)
+        fields = {field.name: field for field in self.schema}
+        changes = []
+        for new, column in zip(self._last_plain, batch.columns, strict=True):
+            if new.name not in self._extreme and _has_extreme_value(column):
+                self._extreme.add(new.name)
+            if (old := fields.get(new.name)) is None:
+                fields[new.name] = new
+                changes.append(f"column {new.name!r} is new")
+            elif old.type != new.type and column.null_count < len(column):
+                wider = _common_type(old.type, new.type, new.name in self._extreme)
+                if wider != old.type:
+                    fields[new.name] = new.with_type(wider)
+                    changes.append(f"column {new.name!r} widens from {old.type} to {wider}")
+        if not fields:
+            fields[STAND_IN_COLUMN] = pa.field(STAND_IN_COLUMN, pa.null())
+            changes.append(f"column {STAND_IN_COLUMN!r} is new")
+        if changes:
+            self.schema = pa.schema(fields.values())
+        return changes
+
+    def conform(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """A batch that the schema has grown for, in that schema."""
+        columns = arranged(named_columns(batch), self.schema, batch.num_rows)
+        return pa.RecordBatch.from_arrays(columns, schema=self.schema)
+
+    def to_bytes(self) -> bytes:
+        """An Arrow IPC schema message."""
+        noted = self.schema.with_metadata({"extreme": json.dumps(sorted(self._extreme))})
+        return bytes(noted.serialize())
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        schema = pa.ipc.read_schema(pa.py_buffer(data))
+        return cls(list(schema), json.loads(schema.metadata[b"extreme"]))
+
+
+def listed(changes: list[str]) -> str:
+    """The first few of what `grow` returned, for a warning."""
+    more = " and more" if len(changes) > _MOST_CHANGES_LISTED else ""
+    return ", ".join(changes[:_MOST_CHANGES_LISTED]) + more
+
+
+def _has_extreme_value(array: pa.Array) -> bool:
+    data_type = array.type
+    if pa.types.is_dictionary(data_type) or pa.types.is_run_end_encoded(data_type):
+        return _has_extreme_value(decode(array))
+    if pa.types.is_struct(data_type):
+        return any(map(_has_extreme_value, array.flatten()))
+    if is_list(data_type):
+        return _has_extreme_value(list_parts(array)[1])
+    if pa.types.is_timestamp(data_type) or pa.types.is_duration(data_type):
+        array, limit = array.view(pa.int64()), 2**63 * _TICKS_PER_SECOND[data_type.unit] // 10**9
+    elif data_type in (pa.int64(), pa.uint64()):
+        limit = _EXACT_IN_A_FLOAT
+    else:
+        return False
+    return any(abs(end or 0) > limit for end in pc.min_max(array).as_py().values())
+
+
+def _common_type(old: pa.DataType, new: pa.DataType, extreme: bool) -> pa.DataType:
+    """The narrowest plain type that holds the values of two others. Text holds anything."""
+    types, both = pa.types, (old, new)
+    if old == new or types.is_null(new):
+        return old
+    if types.is_null(old):
+        return new
+    if all(map(types.is_struct, both)):
+        children = {field.name: field.type for field in old}
+        for field in new:
+            known = children.get(field.name, pa.null())
+            children[field.name] = _common_type(known, field.type, extreme)
+        return pa.struct(children)
+    if all(map(types.is_map, both)):
+        keys = _common_type(old.key_type, new.key_type, extreme)
+        return pa.map_(keys, _common_type(old.item_type, new.item_type, extreme))
+    if all(map(is_list, both)) and not any(map(types.is_map, both)):
+        return pa.list_(_common_type(old.value_type, new.value_type, extreme))
+    if any(map(is_bytes, both)):
+        return pa.binary()
+    return _common_number(old, new, extreme) or _common_time(old, new, extreme) or pa.string()
+
+
+def _common_number(old: pa.DataType, new: pa.DataType, extreme: bool) -> pa.DataType | None:
+    types, both = pa.types, (old, new)
+    integers = [each for each in both if types.is_integer(each)]
+    if all(map(types.is_floating, both)) or sum(map(types.is_unsigned_integer, both)) == 2:
+        return old if old.bit_width >= new.bit_width else new
+    if integers and any(map(types.is_floating, both)):
+        return None if extreme else pa.float64()
+    if len(integers) == 2:
+        bits = max(each.bit_width * (2 if types.is_unsigned_integer(each) else 1) for each in both)
+        if bits in _SIGNED:
+            return _SIGNED[bits]
+    digits = [(_DIGITS_OF_INTEGER[each.bit_width], 0) for each in integers]
+    digits += [(each.precision - each.scale, each.scale) for each in both if types.is_decimal(each)]
+    if len(digits) < 2:
+        return None
+    whole, scale = map(max, *digits)
+    return pa.decimal128(whole + scale, scale) if whole + scale <= _DECIMAL_DIGITS else None
+
+
+def _common_time(old: pa.DataType, new: pa.DataType, extreme: bool) -> pa.DataType | None:
+    types, both = pa.types, (old, new)
+    if not any(
+        all(map(kind, both)) for kind in (types.is_timestamp, types.is_duration, types.is_time)
+    ):
+        return None
+    finer = max(both, key=lambda each: _TICKS_PER_SECOND[each.unit])
+    if extreme and finer.unit == "ns":
+        return None
+    if not types.is_timestamp(old):
+        return finer
+    # A time on a wall clock is not an instant, so one cannot stand for the other.
+    return pa.timestamp(finer.unit, old.tz) if bool(old.tz) == bool(new.tz) else None
