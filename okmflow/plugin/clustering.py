@@ -22,6 +22,7 @@ class NovelRow(NamedTuple):
     """Its place among the rows that its model has learned, from 1."""
     novelty: float
     cluster: int
+    """The cluster that it is nearest to now."""
     cells: dict[str, str]
     """Its input values as text, by column. Long values and wide rows are cut short."""
 
@@ -32,6 +33,11 @@ class ClusteringStage(Stage[OptionsT]):
     These methods are called after `open`, and may block. A `key` is the text of `--key`: None
     for a stage with one model. One that is missing or not wanted raises `PipelineError`.
     """
+
+    @property
+    def learns(self) -> bool:
+        """False if the stage only labels, with a frozen model."""
+        return True
 
     @abstractmethod
     def model(self, key: str | None = None) -> OnlineCluster:
