@@ -9,6 +9,7 @@ import typer
 
 import okmflow
 from okmflow.cli import (
+    audit,
     cluster,
     export,
     inspect,
@@ -35,6 +36,7 @@ app.command()(cluster.cluster)
 app.command()(validate.validate)
 app.command()(inspect.inspect)
 app.command()(export.export)
+app.command()(audit.audit)
 app.command()(report.report)
 app.command()(plugins.plugins)
 app.command()(schema.schema)

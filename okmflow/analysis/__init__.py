@@ -1,0 +1,1 @@
+"""Ways to judge a pipeline's clustering without running it."""

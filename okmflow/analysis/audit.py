@@ -1,0 +1,137 @@
+"""Sets a model's online loss beside the paper's two yardsticks. Knows arrays, and no pipeline.
+
+`Learning` takes the stream once, and hands over to `Measuring`, which takes it again.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from okmflow.analysis.audit_lambda import EXACT_ROWS, Floats, Sampler, Terms
+from okmflow.cluster import OnlineCluster
+
+_HINDSIGHT_CENTERS = 1024
+_UNITS_LAST = 256  # rows; before that many, running deviations change at the powers of two
+_BLOCK_VALUES = 2**20
+
+
+class Audit(NamedTuple):
+    rows: int
+    online_loss: float
+    unavoidable: float
+    """Λ."""
+    unavoidable_error: float | None
+    """The standard error of Λ, or None if it is exact."""
+    hindsight: float
+    """The cost of the best k centers that were found, which L_k cannot exceed."""
+    peak_centers: int
+
+    @property
+    def ratio(self) -> float | None:
+        """loss / (Λ + L_k), or None if both are 0."""
+        yardstick = self.unavoidable + self.hindsight
+        return self.online_loss / yardstick if yardstick else None
+
+    @property
+    def theorem_bound(self) -> float:
+        return 8 * self.unavoidable + 268 * self.hindsight
+
+
+class Learning:
+    """The first pass: pays the loss as a run would, samples for Λ, and looks for the k centers."""
+
+    def __init__(
+        self, model: OnlineCluster, *, learn: bool = True, exact_rows: int = EXACT_ROWS
+    ) -> None:
+        self.model = model
+        self.rows = 0
+        self._learn = learn
+        self._loss = 0.0
+        self._sampler = Sampler(exact_rows)
+        # The audited model is no judge of hindsight: it may be small, forgetful or frozen.
+        self._hindsight = OnlineCluster(
+            model.k, max_centers=max(_HINDSIGHT_CENTERS, 8 * model.k), scale=model.scale
+        )
+
+    def add(self, rows: Floats) -> None:
+        self._hindsight.update(rows)
+        for piece in self._in_constant_units(rows):
+            metric = self._metric()
+            losses = (self.model.update if self._learn else self.model.predict)(piece).online_loss
+            self.rows += len(piece)
+            self._loss += float(losses.sum())
+            # A row's loss is the guess at its term of Λ. The floor leaves every row a chance.
+            floor = max(0.1 * self._loss / self.rows, 1e-300)
+            self._sampler.add(_as_clustered(piece, self.model), metric, losses + floor)
+
+    def finish(self) -> "Measuring":
+        solution = self._hindsight.solve()
+        units = solution.units if self._learn else self.model.units
+        cost = _Cost(solution.centers, units)
+        return Measuring(self.model, self.rows, self._loss, self._sampler.finish(), cost)
+
+    def _metric(self) -> Floats:
+        if self.model.scale == "standard" and self.model.n_seen:
+            return np.asarray(self.model.units**-2.0)
+        return np.ones(self._hindsight.n_features if self.model.scale == "standard" else 1)
+
+    def _in_constant_units(self, rows: Floats) -> Iterator[Floats]:
+        while len(rows):
+            size, seen = len(rows), self.model.n_seen
+            if self.model.scale == "standard" and self._learn:
+                size = min(2 ** seen.bit_length() - seen, _UNITS_LAST - seen % _UNITS_LAST)
+            yield rows[:size]
+            rows = rows[size:]
+
+
+class Measuring:
+    """The second pass, over the same rows: the terms of Λ, and the cost of the k centers."""
+
+    def __init__(
+        self, model: OnlineCluster, rows: int, loss: float, terms: Terms, cost: "_Cost"
+    ) -> None:
+        self._model = model
+        self._rows = rows
+        self._loss = loss
+        self._terms = terms
+        self._cost = cost
+
+    def add(self, rows: Floats) -> None:
+        rows = _as_clustered(rows, self._model)
+        self._terms.add(rows)
+        self._cost.add(rows)
+
+    def finish(self) -> Audit:
+        unavoidable, error = self._terms.total()
+        return Audit(
+            rows=self._rows,
+            online_loss=self._loss,
+            unavoidable=unavoidable,
+            unavoidable_error=None if self._terms.exact else error,
+            hindsight=self._cost.total,
+            peak_centers=self._model.peak_centers,
+        )
+
+
+class _Cost:
+    """The k-means cost of fixed centers."""
+
+    def __init__(self, centers: Floats, units: Floats) -> None:
+        self._centers = centers
+        self._units = units
+        self.total = 0.0
+
+    def add(self, rows: Floats) -> None:
+        size = max(1, _BLOCK_VALUES // self._centers.size)
+        for start in range(0, len(rows), size):
+            differences = (rows[start : start + size, None] - self._centers) / self._units
+            squared = np.einsum("rcf,rcf->rc", differences, differences)
+            self.total += float(squared.min(axis=1).sum())
+
+
+def _as_clustered(rows: Floats, model: OnlineCluster) -> Floats:
+    if model.scale != "unit":
+        return rows
+    rows = rows / np.abs(rows).max(axis=1, keepdims=True)  # so that tiny squares do not underflow
+    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))

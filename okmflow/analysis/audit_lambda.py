@@ -1,0 +1,127 @@
+"""Λ in two passes and bounded memory: exact for a short stream, estimated for a long one.
+
+Λ sums each row's squared distance to the nearest earlier row. The first pass picks the rows whose
+terms will be computed, and the second compares each of them with everything that came before it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+EXACT_ROWS = 50_000
+_FEWEST_SAMPLES = 4096  # gives a standard error of a few percent
+_TILE = (256, 1024)  # sampled rows by earlier rows; their scores stay in the processor's cache
+
+
+class Sampled(NamedTuple):
+    """Rows picked from the stream, in its order."""
+
+    positions: NDArray[np.int64]
+    rows: Floats
+    metrics: Floats
+    """What each squared difference is multiplied by: a column for each feature, or one for all."""
+    guesses: Floats
+    priorities: Floats
+
+    def where(self, keep: NDArray[np.bool_]) -> "Sampled":
+        return Sampled._make(column[keep] for column in self)
+
+
+class Sampler:
+    """The first pass: priority sampling (Duffield, Lund and Thorup, 2007).
+
+    A few outliers can make up most of Λ, and a uniform sample would miss them. So a row's chance
+    follows a guess at its term. A poor guess widens the error, but does not bias the estimate.
+    """
+
+    def __init__(self, exact_rows: int = EXACT_ROWS) -> None:
+        self._exact_rows = exact_rows
+        self._random = np.random.default_rng(0)
+        self._pieces: list[Sampled] = []
+        self._held = self._seen = 0
+        self._threshold = 0.0
+
+    def add(self, rows: Floats, metric: Floats, guesses: Floats) -> None:
+        """Offer the stream's next rows, which share a metric. Guesses must be above zero."""
+        positions = self._seen + np.arange(len(rows))
+        metrics = np.broadcast_to(metric, (len(rows), len(metric)))
+        priorities = guesses / (1 - self._random.random(len(rows)))
+        wanted = priorities > self._threshold
+        self._seen += len(rows)
+        if wanted.any():
+            self._pieces.append(
+                Sampled(positions, rows, metrics, guesses, priorities).where(wanted)
+            )
+            self._held += int(wanted.sum())
+        if self._held > 1.25 * self._size:
+            self._thin()
+
+    def finish(self) -> "Terms":
+        sample = self._thin()
+        chances = sample.guesses / np.maximum(sample.guesses, self._threshold)
+        return Terms(sample, chances, exact=len(chances) == self._seen)
+
+    @property
+    def _size(self) -> int:
+        """As many rows as keep the second pass's work at that of the longest exact stream."""
+        return max(min(_FEWEST_SAMPLES, self._exact_rows), self._exact_rows**2 // self._seen)
+
+    def _thin(self) -> Sampled:
+        sample = Sampled._make(map(np.concatenate, zip(*self._pieces, strict=True)))
+        self._pieces.clear()
+        if self._held > self._size:
+            self._threshold = float(np.sort(sample.priorities)[-self._size - 1])
+            sample = sample.where(sample.priorities > self._threshold)
+        self._pieces.append(sample)
+        self._held = len(sample.rows)
+        return sample
+
+
+class Terms:
+    """The second pass: the sampled rows' squared distances to their nearest earlier rows."""
+
+    def __init__(self, sample: Sampled, chances: Floats, *, exact: bool) -> None:
+        self.exact = exact
+        self._sample = sample
+        self._chances = chances
+        self._terms = np.where(sample.positions == 0, 0.0, np.inf)
+        self._seen = 0
+
+    def add(self, rows: Floats) -> None:
+        """Take the stream's next rows."""
+        for start in range(0, len(rows), _TILE[1]):
+            self._compare(rows[start : start + _TILE[1]])
+
+    def total(self) -> tuple[float, float]:
+        """Λ, and its standard error."""
+        weighted = self._terms / self._chances
+        return float(weighted.sum()), math.hypot(*weighted * np.sqrt(1 - self._chances))
+
+    def _compare(self, earlier: Floats) -> None:
+        """A matrix product proposes each nearest row, and differences then give its distance.
+
+        Measured from a row of the stream, the product errs by a rounding of the squared diameter.
+        That cannot matter, since Λ is at least the squared diameter over the number of rows.
+        """
+        sample, origin = self._sample, earlier[0]
+        shifted = earlier - origin
+        squares = shifted**2
+        if sample.metrics.shape[1] == 1:
+            squares = squares.sum(axis=1, keepdims=True)
+        right = np.hstack([-2 * shifted, squares]).T
+        positions = self._seen + np.arange(len(earlier))
+        self._seen += len(earlier)
+
+        first = int(np.searchsorted(sample.positions, positions[0], side="right"))
+        for start in range(first, len(sample.rows), _TILE[0]):
+            tile = slice(start, start + _TILE[0])
+            rows, metrics = sample.rows[tile], sample.metrics[tile]
+            scores = np.hstack([(rows - origin) * metrics, metrics]) @ right
+            if sample.positions[start] <= positions[-1]:
+                scores[sample.positions[tile, None] <= positions] = np.inf
+            found = ((rows - earlier[scores.argmin(axis=1)]) ** 2 * metrics).sum(axis=1)
+            np.minimum(self._terms[tile], found, out=self._terms[tile])

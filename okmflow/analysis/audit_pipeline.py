@@ -1,0 +1,101 @@
+"""Replays a pipeline's input twice for an audit. Takes no lock, reads no state, opens no sink."""
+
+import zlib
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractContextManager, aclosing
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from okmflow.analysis.audit import Audit, Learning
+from okmflow.analysis.audit_lambda import Floats
+from okmflow.cluster import CapacityError, OnlineCluster
+from okmflow.config import Pipeline
+from okmflow.engine.lookahead import looking_ahead
+from okmflow.engine.member import Member
+from okmflow.engine.monitor import Monitor
+from okmflow.engine.offline import Offline, open_offline
+from okmflow.errors import RunError
+from okmflow.plugin import ClusteringStage, Summary
+
+Audited = Member[ClusteringStage[Any]]
+
+
+class Progress(Protocol):
+    def update(self) -> None: ...
+
+
+class Findings(NamedTuple):
+    audit: Audit
+    model: OnlineCluster
+    summary: Summary
+    """What the first pass read, rejected and warned of."""
+
+
+class Replay(NamedTuple):
+    pipeline: Pipeline
+    choose: Callable[[Offline], Audited]
+    key: str | None
+    progress: Callable[[Monitor], AbstractContextManager[Progress]]
+
+    async def audit(self) -> Findings:
+        first, second = _Fingerprint(), _Fingerprint()
+        async with open_offline(self.pipeline, from_checkpoint=False) as offline:
+            learning = await self._learn(offline, first)
+        summary = offline.monitor.summary
+        if not learning.rows:
+            raise RunError(" ".join([self._no_rows(summary), *offline.monitor.failures]))
+
+        measuring = learning.finish()
+        # Opened anew, since the earlier stages must start from nothing again.
+        async with open_offline(self.pipeline, from_checkpoint=False) as offline:
+            async for rows in self._vectors(offline):
+                if len(rows := rows[: first.rows - second.rows]):  # the rest has been appended
+                    second.add(rows)
+                    measuring.add(rows)
+        if (first.rows, first.checksum) != (second.rows, second.checksum):
+            raise RunError("the input changed between the audit's two passes. Audit it at rest.")
+        return Findings(measuring.finish(), learning.model, summary)
+
+    async def _learn(self, offline: Offline, fingerprint: "_Fingerprint") -> Learning:
+        stage = self.choose(offline)
+        for earlier in looking_ahead(offline.stages[: offline.stages.index(stage)]):
+            offline.monitor.warn(f"{earlier.step.identity} gives live labels during an audit")
+        with stage.blamed():
+            learning = Learning(stage.component.new_model(), learn=stage.component.learns)
+        try:
+            async for rows in self._vectors(offline):
+                fingerprint.add(rows)
+                learning.add(rows)
+        except CapacityError:
+            raise RunError(
+                f"{stage.step.identity}: `mode: paper` has reached `max_centers: "
+                f"{learning.model.max_centers}`. Raise it, or audit fewer rows."
+            ) from None
+        return learning
+
+    async def _vectors(self, offline: Offline) -> AsyncIterator[Floats]:
+        stage = self.choose(offline)
+        with self.progress(offline.monitor) as progress:
+            async with aclosing(offline.replay(stage, purpose="an audit")) as batches:
+                async for batch in batches:
+                    with stage.blamed():
+                        rows = stage.component.vectors(batch, self.key)
+                    if len(rows):
+                        yield rows
+                    progress.update()
+
+    def _no_rows(self, summary: Summary) -> str:
+        wanted = "usable features" + ("" if self.key is None else f" and the key {self.key!r}")
+        return f"nothing to audit: of {summary.rows_read:,} rows read, none has {wanted}."
+
+
+class _Fingerprint:
+    """Tells whether two passes saw the same rows, however they were cut into batches."""
+
+    def __init__(self) -> None:
+        self.rows = self.checksum = 0
+
+    def add(self, rows: Floats) -> None:
+        self.rows += len(rows)
+        self.checksum = zlib.crc32(np.ascontiguousarray(rows), self.checksum)
