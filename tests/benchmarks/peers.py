@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 from scipy.spatial import KDTree
+from sklearn.cluster import MiniBatchKMeans
+from sklearn.metrics import pairwise_distances_argmin
 
 MINI_BATCH = 256
 
@@ -35,7 +37,11 @@ def _nearest(row, centers):
 
 def squared_distances(rows, centers):
     """From each row to its nearest center."""
-    return KDTree(centers).query(rows)[0] ** 2
+    if rows.shape[1] < 16:
+        return KDTree(centers).query(rows)[0] ** 2
+    # In many dimensions a tree is slower than comparing all pairs.
+    winners = pairwise_distances_argmin(rows - centers[0], centers - centers[0])
+    return ((rows - centers[winners]) ** 2).sum(axis=1)
 
 
 def cost(rows, centers):
@@ -65,8 +71,6 @@ def _to_earlier_rows_plainly(rows):
 
 def mini_batch_kmeans(rows, size, seed=0):
     """scikit-learn's. It needs a batch to start from, for which it pays only Λ."""
-    from sklearn.cluster import MiniBatchKMeans
-
     model = MiniBatchKMeans(size, batch_size=MINI_BATCH, random_state=seed)
     losses = [keep_everything(rows[:MINI_BATCH])]
     model.partial_fit(rows[:MINI_BATCH])
@@ -78,12 +82,13 @@ def mini_batch_kmeans(rows, size, seed=0):
 
 
 def river_kmeans(rows, size, seed=0):
-    """river's. It starts its centers near the origin, so it is given centred rows."""
+    """river's. It starts its centers around the origin, so it gets centred rows and their width."""
     from river.cluster import KMeans
 
     step = 0.02
-    model, mean = KMeans(size, halflife=step, seed=seed), rows.mean(axis=0)
+    mean = rows.mean(axis=0)
     centred = rows - mean
+    model = KMeans(size, halflife=step, sigma=centred.std(), seed=seed)
     moved = np.empty_like(centred)
     features = range(rows.shape[1])
     for t, row in enumerate(centred):
@@ -120,28 +125,22 @@ def _sequential_kmeans(rows, size):
 def liberty_rule(rows, k, seed=0):
     """The online algorithm of Liberty, Sriharsha and Sviridenko (2016). It deletes no center."""
     draws = np.random.default_rng(seed).random(len(rows))
-    return Outcome(*_liberty_rule(np.array(rows), k, draws))
-
-
-@numba.njit
-def _liberty_rule(rows, k, draws):
-    centers, held = rows.copy(), 1
-    losses = np.zeros(len(rows))
-    closest_pair, price, opened = np.inf, 0.0, 0
-    for t in range(1, len(rows)):
-        losses[t] = _nearest(rows[t], centers[:held])[1]
-        if losses[t] <= draws[t] * price:
-            continue
-        centers[held] = rows[t]
-        held += 1
-        if held <= k + 1:
-            closest_pair = min(closest_pair, losses[t])
-            price = closest_pair / (2 * k) if held == k + 1 else 0.0
-        else:
-            opened += 1
-            if opened >= 3 * k * (1 + np.log(t + 1)):
+    losses, held = np.zeros(len(rows)), [0]
+    price, opened = 0.0, 0
+    for start in range(1, len(rows), 2048):
+        stop = min(start + 2048, len(rows))
+        losses[start:stop] = squared_distances(rows[start:stop], rows[held])
+        for t in range(start, stop):
+            if losses[t] <= draws[t] * price:
+                continue
+            held.append(t)
+            later = slice(t + 1, stop)
+            losses[later] = np.minimum(losses[later], ((rows[later] - rows[t]) ** 2).sum(axis=1))
+            if len(held) == k + 1:
+                price = losses[held[1:]].min() / (2 * k)
+            elif price and (opened := opened + 1) >= 3 * k * (1 + np.log(t + 1)):
                 price, opened = 2 * price, 0
-    return losses, centers[:held].copy()
+    return Outcome(losses, rows[held])
 
 
 def keep_the_last(rows, k):
