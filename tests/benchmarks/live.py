@@ -87,7 +87,7 @@ def throughput(server, lines):
 
 
 def delays(server, seconds=15, rate=1000):
-    """Milliseconds from when each line is due to be sent until it is read from stdout."""
+    """Milliseconds from when a line is due until it is read from stdout, and the CPU's load."""
     lines = sample_lines(rate + seconds * rate)
     warm_up, lines = lines[:rate], lines[rate:]
 
@@ -101,10 +101,12 @@ def delays(server, seconds=15, rate=1000):
         client.send(b"".join(warm_up))
         for _ in warm_up:
             child.stdout.readline()
-        start = time.perf_counter()
+        start, cpu = time.perf_counter(), cpu_seconds(child)
         threading.Thread(target=send, daemon=True).start()
         arrivals = [child.stdout.readline() and time.perf_counter() for _ in lines]
-    return 1000 * (np.array(arrivals) - start - np.arange(len(lines)) / rate)
+        load = (cpu_seconds(child) - cpu) / seconds
+    late = 1000 * (np.array(arrivals) - start - np.arange(len(lines)) / rate)
+    return *np.percentile(late, [50, 99, 100]), load
 
 
 def stalled(seconds=20):
@@ -172,14 +174,13 @@ def main():
     ):
         print("| {} | {:,.0f} | {:,.0f} |".format(name, *throughput(server, lines)))
 
-    print("\n| socket to stdout, 1,000 lines a second | median ms | 99th percentile | most |")
-    print("|---|---:|---:|---:|")
+    print("\n| socket to stdout, 1,000 lines a second | median ms | 99th percentile | most | CPU |")
+    print("|---|---:|---:|---:|---:|")
     for name, server in (
         ("okmflow, checkpoint each second", okmflow_server({"type": "stdout"})),
         ("asyncio and MiniBatchKMeans", peer_server("stdout")),
     ):
-        figures = np.percentile(delays(server), [50, 99, 100])
-        print("| {} | {:.1f} | {:.1f} | {:.1f} |".format(name, *figures))
+        print("| {} | {:.1f} | {:.1f} | {:.1f} | {:.0%} |".format(name, *delays(server)))
 
     stalled()
 

@@ -18,6 +18,10 @@ from okmflow.plugin import Reject, Source
 from okmflow_plugins.reading import LiveReader, Piece, ReadOptions, Types
 
 _PARCEL_BYTES = 4 << 20
+# A batch costs each step about the same for one row as for a hundred. So a trickle is taken at
+# intervals, or it would use a whole core and fill the queues. A line after a pause never waits.
+_TRICKLE_BYTES = 32 << 10
+_TRICKLE_INTERVAL = 0.01
 _NO_ROWS = pa.RecordBatch.from_arrays([], names=[])
 
 OptionsT = TypeVar("OptionsT", bound=ReadOptions)
@@ -58,13 +62,15 @@ class Parcel:
         same = piece.batch.schema.equals(self.batches[0].schema, check_metadata=True)
         return same and self.size < _PARCEL_BYTES
 
-    def add(self, reader: LiveReader, piece: Piece) -> None:
+    def add(self, arrival: Arrival, piece: Piece) -> None:
         if piece.batch is not None:
             self.batches.append(piece.batch)
             self.size += piece.batch.get_total_buffer_size()
         self.rejects += piece.rejects
         self.warnings += piece.warnings
-        self.lines[reader] = piece.end.line
+        # A line that was cut off has not been received, so its sender must send it again.
+        cut_off = arrival.ending is Ending.CUT and piece.end.mid_line
+        self.lines[arrival.reader] = piece.end.line - cut_off
         self.types = self.types.join(piece.types)
 
 
@@ -97,14 +103,18 @@ class LiveSource(Source[OptionsT]):
         return self._batches(stopping=True)
 
     async def _batches(self, stopping: bool) -> AsyncIterator[pa.RecordBatch]:
+        next_look = 0.0
         while True:
             while parsed := await anyio.to_thread.run_sync(self._parse_next):
                 parcel, batch = parsed
                 self._record(parcel)
                 self.handing_over(parcel)
                 yield batch
+            await anyio.sleep_until(next_look)
             if not (arrivals := await self.receive(stopping)):
                 return
+            if sum(len(arrival.data) for arrival in arrivals) < _TRICKLE_BYTES:
+                next_look = anyio.current_time() + _TRICKLE_INTERVAL
             self._parcels = _parcels(arrivals, self._types)
 
     def _parse_next(self) -> tuple[Parcel, pa.RecordBatch] | None:
@@ -133,7 +143,7 @@ def _parcels(arrivals: Iterable[Arrival], types: Types) -> Iterator[Parcel]:
             if not parcel.has_room_for(piece):
                 yield parcel
                 parcel = Parcel(parcel.types)
-            parcel.add(arrival.reader, piece)
+            parcel.add(arrival, piece)
         if arrival.ending:
             parcel.ended.append(arrival.reader)
     if parcel.lines or parcel.ended:

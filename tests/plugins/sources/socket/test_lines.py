@@ -129,7 +129,7 @@ def test_on_bad_row_fail_ends_the_run(serve):
     served = serve(on_bad_row="fail")
     with served.client() as client:
         client.send(b'{"n": 1}\noops\n')
-        with pytest.raises(RunError, match="line 2"):
+        with pytest.raises(RunError, match=r":2: this row cannot be read"):
             served.run.result()
 
 
