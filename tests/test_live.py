@@ -1,9 +1,12 @@
 """Live pipelines as real processes: the alert example, signals and kills."""
 
 import os
+import re
 import shutil
 import signal
 import socket
+import subprocess
+import sys
 from random import Random
 
 import pyarrow.parquet as pq
@@ -11,10 +14,16 @@ import pytest
 from standardwebhooks import Webhook
 
 import okmflow
-from tests.live import PATIENCE, SECRET, Client, Receiver, announced_port, lines, process
+from okmflow.errors import RunError
+from tests.live import PATIENCE, SECRET, Client, Receiver, announced_port, lines, process, running
 from tests.support import ROOT, wait_until, write_pipeline
 
 SOURCE = {"type": "socket", "listen": "tcp://127.0.0.1:0", "ack": True}
+
+
+@pytest.fixture(autouse=True)
+def no_proxy(monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
 
 
 @pytest.fixture
@@ -69,6 +78,47 @@ def test_sigterm_drains_past_idle_clients_and_a_dead_receiver(tmp_path, receiver
 
     okmflow.run(pipeline({"type": "generate", "rows": 1}, receiver.url))
     assert [row.get("n") for row in receiver.rows()] == [*range(10), None]
+
+
+def test_a_second_signal_exits_at_once_and_keeps_what_was_acknowledged(tmp_path):
+    stored = {"type": "parquet", "path": "out"}
+    pipeline = {"sources": [SOURCE], "checkpoint": {"every": "0.02s"}}
+    path = write_pipeline(tmp_path, pipeline | {"sinks": [stored, {"type": "stdout"}]})
+    with process("run", path) as child, Client.to_port(announced_port(child)) as client:
+        client.send(lines(range(5)))
+        client.await_ack(5)
+        client.send(lines([5], padding="x" * 500_000))  # more than the unread stdout holds
+        assert b"xx" in child.stdout.read(1000)
+        child.send_signal(signal.SIGINT)
+        child.send_signal(signal.SIGTERM)
+        assert child.wait(PATIENCE) in (128 + signal.SIGINT, 128 + signal.SIGTERM)
+        assert b"second signal" in child.stderr.read()
+
+    with running(write_pipeline(tmp_path, pipeline | {"sinks": [stored]})) as run:
+        run.stop()
+    assert pq.read_table(tmp_path / "out")["n"].to_pylist() == list(range(5))
+
+
+def test_the_receiver_in_the_docs_prints_only_signed_rows():
+    [code] = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "webhook.md").read_text(), re.S)
+    # Only the port differs from the page: a free one, which the script then prints.
+    code = code.replace("8000), Handler)", "0), Handler)").replace(
+        "\nHTTPServer(", "\ns = HTTPServer("
+    )
+    code = code.replace(".serve_forever()", "; print(s.server_port, flush=True); s.serve_forever()")
+    environment = os.environ | {"ALERT_SECRET": SECRET}
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, env=environment
+    ) as child:
+        try:
+            sink = {"type": "webhook", "url": f"http://127.0.0.1:{int(child.stdout.readline())}"}
+            pipeline = {"sources": [{"type": "generate", "rows": 2}], "checkpoint": False}
+            with pytest.raises(RunError, match="HTTP 401"):
+                okmflow.run(pipeline | {"sinks": [sink | {"secret": "whsec_b3RoZXI="}]})
+            okmflow.run(pipeline | {"sinks": [sink | {"secret": SECRET}]})
+        finally:
+            child.kill()
+        assert len(child.stdout.readlines()) == 2
 
 
 def test_after_kills_every_acknowledged_line_is_in_each_output_once(tmp_path, receiver):

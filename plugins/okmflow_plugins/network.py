@@ -1,5 +1,6 @@
 """What the components that talk over a network share: secrets, back-off and error wording."""
 
+import logging
 import os
 import random
 import ssl
@@ -10,9 +11,12 @@ from pydantic import BeforeValidator, SecretStr
 
 _FIRST_DELAY = 0.25
 
+log = logging.getLogger("okmflow")
+"""For events that recur, such as a reconnection, which the context would report only once."""
+
 
 def _as_text(value: object) -> object:
-    if isinstance(value, bool | float):  # YAML has already turned 1.10 into 1.1
+    if isinstance(value, bool | float):  # YAML may have turned 1e3 into 1000.0
         raise ValueError("put this value in quotes, so that it stays as written")
     # A value read from a file often ends in a line break.
     return str(value).strip() if isinstance(value, str | int) else value

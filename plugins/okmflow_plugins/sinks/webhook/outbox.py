@@ -2,7 +2,7 @@
 
 Format 1 has one entry a message. Its key is `message/` and a number of 20 digits, which gives the
 order. Its value is a line of JSON with the message's `id` and its count of `rows`, and then the
-body exactly as it is sent.
+body exactly as it is sent. A later format must use other keys, which this one refuses.
 """
 
 import json
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Self
 
-from okmflow.plugin import Entries
+from okmflow.plugin import Entries, RunError
 
 MAX_MESSAGE_BYTES = 1_000_000  # nginx refuses more than 1 MiB unless told otherwise
 _PREFIX = "message/"
@@ -57,12 +57,14 @@ class Outbox:
     """Rows are added, sealed into messages, committed and removed, oldest first."""
 
     def __init__(self, state: Entries, max_rows: int) -> None:
+        if not all(key.startswith(_PREFIX) for key in state):
+            raise RunError("its outbox comes from a later okmflow. Upgrade to deliver it.")
         self._state = state
         self._max_rows = max_rows
         self._rows: list[bytes] = []
         self._rows_bytes = 0
         self._sealed: list[str] = []
-        self._committed = deque(sorted(key for key in state if key.startswith(_PREFIX)))
+        self._committed = deque(sorted(state))
         self._number = int(self._committed[-1].removeprefix(_PREFIX)) if self._committed else 0
         self.uncommitted_bytes = 0
         self.committed_bytes = sum(len(state[key]) for key in self._committed)

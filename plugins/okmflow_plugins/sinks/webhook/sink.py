@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import anyio
 
-from okmflow.plugin import Reject, Sink
-from okmflow_plugins.network import back_off
+from okmflow.plugin import Context, Entries, Reject, Sink
+from okmflow_plugins.network import back_off, log
 from okmflow_plugins.sinks.webhook.options import WebhookOptions
 from okmflow_plugins.sinks.webhook.outbox import Message, Outbox
 from okmflow_plugins.sinks.webhook.receiver import Outcome, Receiver, Verdict
@@ -31,20 +30,22 @@ class WebhookSink(Sink[WebhookOptions]):
     """POSTs rows as signed JSON messages, in order, and retries until each is taken."""
 
     type_name = "webhook"
-    _receiver: Receiver | None = None
+
+    def __init__(self, options: WebhookOptions, context: Context, state: Entries) -> None:
+        super().__init__(options, context, state)
+        self._outbox = Outbox(state, options.max_rows)
+        self._receiver: Receiver | None = None
+        self._changes = Changes()
+        self._retrying = False
+        self._failure: str | None = None
 
     @property
     def pending_rows(self) -> int:
         return self._outbox.n_rows
 
-    @cached_property
-    def _outbox(self) -> Outbox:
-        return Outbox(self.state, self.options.max_rows)
-
     async def open(self) -> None:
-        self._changes = Changes()
-        self._retrying = False
-        self._failure: str | None = None
+        for counter in ("messages_sent", "messages_refused", "retries"):
+            self.context.count(counter, 0)  # a metric that is absent cannot be alerted on
         self._receiver = await anyio.to_thread.run_sync(Receiver, self.options)
 
     async def write(self, batch: pa.RecordBatch) -> None:
@@ -107,6 +108,8 @@ class WebhookSink(Sink[WebhookOptions]):
             await anyio.sleep_until(min(anyio.current_time() + delay, deadline))
             self.context.count("retries")
             outcome = await self._receiver.post(message)
+        if self._retrying and outcome.verdict is Verdict.DELIVERED:
+            log.info("sink %s: delivered %s after retrying", self.context.name, message.id)
         self._retrying = False
         return outcome
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import anyio
 from anyio.abc import TaskGroup
 
-from okmflow_plugins.network import back_off, network_trouble
+from okmflow_plugins.network import back_off, log, network_trouble
 from okmflow_plugins.sources.live import Ending
 from okmflow_plugins.sources.socket.address import Address
 from okmflow_plugins.sources.socket.connection import Connection, Terms, after_token
@@ -36,6 +36,8 @@ class Acceptor:
         self._tasks = tasks
         self._open = self._accepted = 0
         self._changes = Changes()
+        self._count_open(0)
+        terms.context.count("connections_refused", 0)
 
     async def run(self, listener: socket.socket) -> None:
         inbox, context = self._terms.inbox, self._terms.context
@@ -79,6 +81,7 @@ async def keep_connected(address: Address, folder: Path, terms: Terms, tasks: Ta
         await connection.run()
         done.set()
 
+    terms.context.count("retries", 0)
     delays = back_off(MAX_RECONNECT_DELAY)
     while True:
         with terms.inbox.until_stopped():
@@ -88,9 +91,11 @@ async def keep_connected(address: Address, folder: Path, terms: Terms, tasks: Ta
                 trouble = network_trouble(error)
                 terms.context.warn(f"cannot connect to {address} ({trouble}); retrying.")
             else:
+                log.info("connected to %s", address)
                 connection, done = Connection(wire, str(address), terms), anyio.Event()
                 tasks.start_soon(serve, connection, done)
                 await done.wait()
+                log.info("the connection to %s ended; reconnecting", address)
                 if connection.received:  # a server that accepts and hangs up has not recovered
                     delays = back_off(MAX_RECONNECT_DELAY)
             await anyio.sleep(next(delays))
@@ -104,6 +109,8 @@ class DatagramReceiver:
         self._socket = sock
         self._terms = terms
         self._system_drops = 0
+        for counter in ("datagrams_dropped", "datagrams_refused"):
+            terms.context.count(counter, 0)
 
     async def run(self) -> None:
         inbox = self._terms.inbox

@@ -1,6 +1,5 @@
 """The source itself: it owns the sockets, and turns the engine's acknowledgements into acks."""
 
-import logging
 import socket
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -12,7 +11,7 @@ import anyio
 from anyio.abc import TaskGroup
 
 from okmflow.plugin import Context, Entries, PipelineError, RunError
-from okmflow_plugins.network import network_trouble
+from okmflow_plugins.network import log, network_trouble
 from okmflow_plugins.reading import LiveReader
 from okmflow_plugins.sources.live import Arrival, LiveSource, Parcel
 from okmflow_plugins.sources.socket.connection import Terms
@@ -21,8 +20,6 @@ from okmflow_plugins.sources.socket.inbox import Inbox, IntakeOver, Sender
 from okmflow_plugins.sources.socket.intake import Acceptor, DatagramReceiver, keep_connected
 from okmflow_plugins.sources.socket.options import SocketOptions
 from okmflow_plugins.sources.socket.tls import ssl_context
-
-log = logging.getLogger("okmflow")
 
 Loop = Callable[[], Awaitable[None]]
 

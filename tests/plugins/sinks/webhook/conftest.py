@@ -4,7 +4,8 @@ from tests.live import SECRET, Receiver
 
 
 @pytest.fixture
-def receiver():
+def receiver(monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")  # the sink would honour a developer's proxy
     with Receiver() as server:
         yield server
 

@@ -1,18 +1,24 @@
 """The outbox as it is stored."""
 
-from okmflow.plugin import Entries
-from okmflow_plugins.sinks.webhook.outbox import MAX_MESSAGE_BYTES, Message, Outbox
+import json
 
-FIRST_BODY = (
-    b'{"type":"okmflow.rows","timestamp":"2026-01-05T12:00:00.000Z",'
-    b'"data":[{"n":1,"s":"],\\n"},{"n":2.50}]}'
-)
-# Every later release must send these entries as they are. Never edit them.
-FORMAT_1 = {
-    "message/00000000000000000010": b'{"id": "msg_b", "rows": 1}\n'
-    b'{"type":"okmflow.rows","timestamp":"2026-01-05T12:00:01.000Z","data":[{"n":3}]}',
-    "message/00000000000000000009": b'{"id": "msg_a", "rows": 2}\n' + FIRST_BODY,
-}
+import pytest
+
+import okmflow
+from okmflow.errors import RunError
+from okmflow.plugin import Entries
+from okmflow.state import Store
+from okmflow_plugins.sinks.webhook.outbox import MAX_MESSAGE_BYTES, Outbox
+from tests.live import rejects_in
+from tests.support import ROOT
+
+# Every later release must send these entries as they are. Never edit the file.
+FORMAT_1 = json.loads((ROOT / "tests" / "fixtures" / "outbox-format-1.json").read_bytes())
+
+
+def save_outbox(folder, entries):
+    folder.mkdir()
+    Store(folder).create({"sink webhook-1": {key: text.encode() for key, text in entries.items()}})
 
 
 def drain(outbox):
@@ -23,19 +29,24 @@ def drain(outbox):
     return messages
 
 
-def test_an_outbox_of_format_1_is_sent_first_and_unchanged():
-    state = Entries(FORMAT_1)
-    outbox = Outbox(state, max_rows=1)
-    assert outbox.n_rows == 3
-    outbox.add([b'{"n":4}'])
-    outbox.seal()
+def test_an_outbox_of_format_1_is_sent_first_and_unchanged(pipeline, receiver, tmp_path):
+    save_outbox(tmp_path / "state", FORMAT_1)
+    receiver.answers.append(400)
+    okmflow.run(pipeline(rows=1))
 
-    first, second, third = drain(Outbox(state, max_rows=1))
-    assert first == Message("msg_a", 2, FIRST_BODY)
-    assert list(first.rows()) == ['{"n":1,"s":"],\\n"}', '{"n":2.50}']
-    assert second.id == "msg_b"
-    assert list(third.rows()) == ['{"n":4}']
-    assert not state
+    *kept, new = receiver.requests
+    bodies = [FORMAT_1[key].partition("\n")[2].encode() for key in sorted(FORMAT_1)]
+    assert {each.id: each.body for each in kept} == {"msg_a": bodies[0], "msg_b": bodies[1]}
+    assert new.rows == [{"n": 0, "word": "w0"}]
+    refused = [reject["raw"] for reject in rejects_in(tmp_path / "state")]
+    assert refused == ['{"n":1,"s":"],\\né"}', '{"n":2.50}']
+
+
+def test_an_outbox_of_a_later_format_is_refused(pipeline, receiver, tmp_path):
+    save_outbox(tmp_path / "state", {"parcel/1": "{}"})
+    with pytest.raises(RunError, match="outbox comes from a later okmflow"):
+        okmflow.run(pipeline())
+    assert not receiver.requests
 
 
 def test_only_committed_messages_can_be_sent():

@@ -1,7 +1,9 @@
 """Who may send: tokens, TLS, and the rule for listening beyond loopback."""
 
+import shutil
 import socket
 import ssl
+import subprocess
 
 import pytest
 import trustme
@@ -85,6 +87,14 @@ def test_tls_carries_lines_and_acks_and_turns_plain_clients_away(serve, authorit
         served.run.stop()
         assert client.replies() == [{"ack": 1}]
     assert served.numbers() == list(range(5001))
+
+
+@pytest.mark.skipif(not shutil.which("socat"), reason="socat is not installed")
+def test_socat_works_as_a_tls_client(serve, pem):
+    served = serve(tls={"cert": pem["cert"], "key": pem["key"]}, token="sesame", ack=True)
+    command = ["socat", "-t", "60", "-", f"OPENSSL:127.0.0.1:{served.port},cafile={pem['ca']}"]
+    acks = subprocess.check_output(command, input=b"sesame\n" + lines(range(5)), timeout=PATIENCE)
+    assert acks.splitlines()[-1] == b'{"ack": 5}'
 
 
 def test_with_a_ca_only_its_clients_get_in(serve, authority, pem, caplog):
