@@ -1,0 +1,151 @@
+"""`OnlineKMeans`: okmflow's clustering as a scikit-learn estimator."""
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from okmflow.cluster import OnlineCluster
+from okmflow.errors import missing_extra
+
+try:
+    from scipy.sparse import issparse
+    from scipy.spatial.distance import cdist
+    from sklearn.base import (
+        BaseEstimator,
+        ClassNamePrefixFeaturesOutMixin,
+        ClusterMixin,
+        TransformerMixin,
+    )
+    from sklearn.utils import check_random_state, check_scalar
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(str(missing_extra("okmflow.sklearn", "sklearn"))) from error
+
+__all__ = ["OnlineKMeans"]
+
+Floats = NDArray[np.floating[Any]]
+
+_ACCEPTED = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_BLOCK_VALUES = 2**20
+
+
+class OnlineKMeans(
+    ClassNamePrefixFeaturesOutMixin,  # type: ignore[misc]
+    TransformerMixin,  # type: ignore[misc]
+    ClusterMixin,  # type: ignore[misc]
+    BaseEstimator,  # type: ignore[misc]
+):
+    """K-means in one pass over the rows, in any order.
+
+    The rows are condensed into a small weighted summary, and the clusters are solved on that. So
+    `fit` gives the same centers as `partial_fit` over any split of the same rows.
+
+    Parameters
+    ----------
+    n_clusters : int, default=8
+        How many clusters to find. With fewer distinct rows than this, centers repeat.
+    max_centers : int, default=None
+        The size of the summary; by default `max(256, 8 * n_clusters)`.
+    half_life : float, default=None
+        The number of rows after which a row counts half. By default, rows never fade.
+    random_state : int, RandomState instance or None, default=None
+        Decides which rows enter the summary.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+    labels_ : ndarray of shape (n_samples,)
+        The cluster of each row of the last `fit` or `partial_fit`.
+    inertia_ : float
+        The sum of those rows' squared distances to their centers.
+    model_ : okmflow.OnlineCluster
+        The model underneath.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Only if the rows came with column names.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        max_centers: int | None = None,
+        half_life: float | None = None,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.max_centers = max_centers
+        self.half_life = half_life
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Forget earlier rows, and learn these."""
+        return self._learn(X, self._new_model())
+
+    def partial_fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Learn more rows. Clusters keep their numbers from call to call where they can."""
+        return self._learn(X, self.model_ if hasattr(self, "model_") else self._new_model())
+
+    def predict(self, X: ArrayLike) -> NDArray[np.int32]:
+        """The number of each row's nearest center."""
+        return self._nearest(self._checked(X))[0]
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Each row's distance to every center."""
+        rows = self._checked(X)
+        blocks = [cdist(block, self.cluster_centers_) for block in self._blocks(rows)]
+        return np.concatenate(blocks, dtype=rows.dtype)
+
+    def score(self, X: ArrayLike, y: object = None) -> float:
+        """Minus the sum of the rows' squared distances to their nearest centers."""
+        return -self._nearest(self._checked(X))[1]
+
+    def _new_model(self) -> OnlineCluster:
+        check_scalar(self.n_clusters, "n_clusters", Integral, min_val=1)
+        seed = self.random_state
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        return OnlineCluster(
+            self.n_clusters, max_centers=self.max_centers, half_life=self.half_life, seed=int(seed)
+        )
+
+    def _learn(self, X: ArrayLike, model: OnlineCluster) -> Self:
+        rows = validate_data(self, X, reset=model.n_seen == 0, **_ACCEPTED)
+        # A copy, so that a row refused in a later block leaves the estimator as it was.
+        model = model.copy()
+        for block in self._blocks(rows):
+            model.update(block)
+        centers = model.solve().centers
+        self.model_ = model
+        self.cluster_centers_ = np.resize(centers, (model.k, rows.shape[1]))
+        self._n_features_out = model.k
+        self.labels_, self.inertia_ = self._nearest(rows)
+        return self
+
+    def _checked(self, X: ArrayLike) -> Any:
+        check_is_fitted(self, "cluster_centers_")
+        return validate_data(self, X, reset=False, **_ACCEPTED)
+
+    def _blocks(self, rows: Any) -> Iterator[Floats]:
+        """Dense slices, each small enough that neither it nor its distances take much memory."""
+        size = max(1, _BLOCK_VALUES // max(rows.shape[1], self.n_clusters))
+        for start in range(0, rows.shape[0], size):
+            block = rows[start : start + size]
+            yield block.toarray() if issparse(block) else block
+
+    def _nearest(self, rows: Any) -> tuple[NDArray[np.int32], float]:
+        labels, cost = [], 0.0
+        for block in self._blocks(rows):
+            squared = cdist(block, self.cluster_centers_, "sqeuclidean")
+            labels.append(squared.argmin(axis=1))
+            cost += float(squared.min(axis=1).sum())
+        return np.concatenate(labels, dtype=np.int32), cost
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

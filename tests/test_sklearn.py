@@ -1,0 +1,107 @@
+"""OnlineKMeans, as scikit-learn's users and its own checks use it."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.cluster import MiniBatchKMeans
+from sklearn.datasets import load_digits
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.metrics import adjusted_rand_score
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from okmflow.sklearn import OnlineKMeans
+from tests.cluster.groups import batch_cost, separated
+from tests.support import ROOT
+
+ROWS, GROUP, _ = separated(4, 2000, features=3)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize("options", [{}, {"n_clusters": 3, "half_life": 500}], ids=str)
+def test_it_passes_check_estimator(options):
+    results = check_estimator(OnlineKMeans(**options))
+    passed = {result["check_name"] for result in results if result["status"] == "passed"}
+    assert {"check_clustering", "check_transformer_general", "check_estimators_pickle"} <= passed
+
+
+def test_it_replaces_mini_batch_kmeans_in_a_pipeline():
+    digits = load_digits().data
+    theirs, ours = (
+        make_pipeline(StandardScaler(), kind(n_clusters=10, random_state=0)).fit(digits)
+        for kind in (MiniBatchKMeans, OnlineKMeans)
+    )
+    assert ours.transform(digits).shape == theirs.transform(digits).shape
+    assert ours.predict(digits).dtype == theirs.predict(digits).dtype
+    assert ours.score(digits) >= theirs.score(digits)
+    assert ours[-1].inertia_ <= 1.03 * batch_cost(ours[0].transform(digits), 10)
+
+
+def test_the_methods_agree_with_each_other():
+    model = OnlineKMeans(4, random_state=0).fit(ROWS)
+    distances = np.linalg.norm(ROWS[:, None] - model.cluster_centers_, axis=2)
+    np.testing.assert_allclose(model.transform(ROWS), distances)
+    np.testing.assert_array_equal(model.predict(ROWS), distances.argmin(axis=1))
+    np.testing.assert_array_equal(model.labels_, distances.argmin(axis=1))
+    assert -model.score(ROWS) == model.inertia_ == pytest.approx((distances.min(axis=1) ** 2).sum())
+    assert adjusted_rand_score(GROUP, model.labels_) == 1
+
+
+def test_any_split_of_sorted_rows_gives_the_same_centers():
+    rows = ROWS[GROUP.argsort()]
+    whole, pieces = OnlineKMeans(4, random_state=1).fit(rows), OnlineKMeans(4, random_state=1)
+    for batch in np.split(rows, [1, 3, 700, 1900]):
+        assert len(pieces.partial_fit(batch).labels_) == len(batch)
+        assert pieces.cluster_centers_.shape == (4, 3)
+    np.testing.assert_array_equal(pieces.cluster_centers_, whole.cluster_centers_)
+    assert adjusted_rand_score(GROUP, pieces.predict(ROWS)) == 1
+
+
+def test_clusters_keep_their_numbers_between_calls():
+    model = OnlineKMeans(4, random_state=0)
+    labels = [model.partial_fit(batch).predict(ROWS) for batch in np.split(ROWS, 10)]
+    assert all((later == labels[0]).all() for later in labels)
+
+
+def test_sparse_rows_are_clustered_like_dense_ones():
+    dense, thin = (OnlineKMeans(4, random_state=0).fit(x) for x in (ROWS, sparse.csc_array(ROWS)))
+    np.testing.assert_array_equal(thin.cluster_centers_, dense.cluster_centers_)
+    texts = ["disk full", "disk is full", "login failed", "login failed again"]
+    labels = make_pipeline(TfidfVectorizer(), OnlineKMeans(2)).fit_predict(texts)
+    assert labels[0] == labels[1] != labels[2] == labels[3]
+
+
+def test_a_refused_batch_changes_nothing():
+    model = OnlineKMeans(4, random_state=0).fit(ROWS)
+    before = model.model_.to_bytes()
+    with pytest.raises(ValueError, match=r"1e\+?140"):
+        model.partial_fit(np.vstack([np.tile(ROWS, (140, 1)), [1e200, 0, 0]]))
+    assert model.model_.to_bytes() == before
+
+
+def test_grid_search_and_data_frames():
+    frame = pd.DataFrame(ROWS, columns=["a", "b", "c"])
+    grid = {"n_clusters": np.array([2, 4])}
+    best = GridSearchCV(OnlineKMeans(random_state=0), grid, cv=2).fit(frame).best_estimator_
+    distances = best.set_output(transform="pandas").transform(frame)
+    assert list(distances) == [f"onlinekmeans{n}" for n in range(4)]
+
+
+def test_a_missing_extra_names_the_command():
+    script = "import sys; sys.modules['sklearn'] = None; import okmflow.sklearn"
+    child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert 'pip install ".[sklearn]"' in child.stderr
+
+
+def test_the_manual_s_examples_run():
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/sklearn.md").read_text(), re.DOTALL)
+    names = {}
+    exec("\n".join(examples), names)
+    assert names["streamed"].cluster_centers_.shape == (10, 64)
