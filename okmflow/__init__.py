@@ -7,8 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from okmflow.api import run, run_async
     from okmflow.cluster import OnlineCluster
-    from okmflow.engine.api import run, run_async
     from okmflow.errors import OkmflowError, PipelineError, RunError, StateLockedError
     from okmflow.plugin import Summary
 
@@ -30,8 +30,8 @@ _HOMES = {
     "RunError": "okmflow.errors",
     "StateLockedError": "okmflow.errors",
     "Summary": "okmflow.plugin",
-    "run": "okmflow.engine.api",
-    "run_async": "okmflow.engine.api",
+    "run": "okmflow.api",
+    "run_async": "okmflow.api",
 }
 
 

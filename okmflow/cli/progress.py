@@ -48,16 +48,16 @@ class ProgressBar:
     def _draw(self, current: Monitor, seconds: float) -> None:
         bar = self._bar = self._bar or _start_bar()
         rows, fraction = current.summary.rows_read, current.fraction_done
-        figures = f"{rows:,} rows, {rows / seconds:,.0f} rows/s"
+        figures = [f"{rows:,} rows, {rows / seconds:,.0f} rows/s"] if rows else []
         if fraction:
             minutes, rest = divmod(round(seconds * (1 - fraction) / fraction), 60)
-            figures += f", {minutes}:{rest:02} left"
+            figures.append(f"{minutes}:{rest:02} left")
         bar.update(
             bar.task_ids[0],
             description="Reading" if current is self._monitor else "Looking ahead",
             total=None if fraction is None else 1,
             completed=fraction or 0,
-            figures=figures,
+            figures=", ".join(figures),
             refresh=True,
         )
 

@@ -24,6 +24,13 @@ def run(
     summary: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the run's summary as JSON.")
     ] = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Run on a local Dask cluster of this many processes."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this existing Dask cluster.")
+    ] = None,
     metrics: Annotated[
         str | None,
         typer.Option(metavar="HOST:PORT", help="Serve Prometheus /metrics and /health here."),
@@ -40,4 +47,6 @@ def run(
         discard_pending=discard_pending,
         summary_file=summary,
         metrics_address=metrics,
+        workers=workers,
+        scheduler=scheduler,
     )

@@ -10,6 +10,7 @@ from okmflow.cli.messages import log
 from okmflow.cli.progress import ProgressBar
 from okmflow.cli.summary import check_summary_file, report_summary, write_summary
 from okmflow.config import Recipe, load
+from okmflow.distributed import choose_reader
 from okmflow.engine.execute import DRAIN_SECONDS, execute
 from okmflow.engine.foreground import StopSignals, run_in_foreground
 from okmflow.engine.monitor import Monitor
@@ -24,9 +25,12 @@ def supervise(
     discard_pending: bool = False,
     summary_file: Path | None = None,
     metrics_address: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> None:
     with StopSignals() as signals, ExitStack() as stack:
         monitor = Monitor(load(recipe))
+        reader = choose_reader(workers, scheduler)
         if summary_file:
             check_summary_file(summary_file)
             stack.callback(write_summary, monitor.summary, summary_file)
@@ -41,7 +45,9 @@ def supervise(
             bar.update()
             _exit_if_overdue(signals, bar)
 
-        work = partial(execute, monitor, fresh=fresh, discard_pending=discard_pending)
+        work = partial(
+            execute, monitor, fresh=fresh, discard_pending=discard_pending, reader=reader
+        )
         run_in_foreground(work, signals, tick)
 
 

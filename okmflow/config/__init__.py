@@ -1,6 +1,6 @@
 """From YAML text to a validated pipeline. Reads no data and no state."""
 
 from okmflow.config.pipeline import Pipeline, Step
-from okmflow.config.validate import Recipe, load
+from okmflow.config.validate import Recipe, load, rebuild
 
-__all__ = ["Pipeline", "Recipe", "Step", "load"]
+__all__ = ["Pipeline", "Recipe", "Step", "load", "rebuild"]

@@ -55,13 +55,10 @@ def _place_of(finding: ErrorDetails, data: object) -> Place:
     """The finding's location, without the names that pydantic gives to a union's branches."""
     place: list[str | int] = []
     for part in finding["loc"]:
-        if isinstance(data, Mapping) and part in data:
-            data = data[part]
-        elif isinstance(data, list) and isinstance(part, int) and part < len(data):
-            data = data[part]
-        else:
-            continue
-        place.append(part)
+        inside = dict(enumerate(data)) if isinstance(data, list) else data
+        if isinstance(inside, Mapping) and part in inside:
+            data = inside[part]
+            place.append(part)
     return (*place, finding["loc"][-1]) if finding["type"] == "missing" else tuple(place)
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +41,8 @@ class Pipeline:
     """None under `checkpoint: false`."""
     checkpoint_every: float
     registry: Registry
+    settings: Mapping[str, Any] = field(repr=False)
+    """The file's content with its variables filled in, from which `rebuild` makes this again."""
 
     @property
     def steps(self) -> tuple[Step, ...]:

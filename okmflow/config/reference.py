@@ -45,6 +45,8 @@ def _options(schema: dict[str, Any], definitions: dict[str, Any], prefix: str) -
             default = "required"
         else:
             default = _shown(option.get("default"))
+        if forms[:1] and forms[0].get("x-okmflow") == "duration" and default[-1:].isdigit():
+            default += "s"
         takes = ", or ".join(dict.fromkeys(_words(form, definitions) for form in forms))
         yield Option(prefix + name, takes, default, option.get("description", ""))
         for form in forms:

@@ -5,6 +5,7 @@ from typing import Any
 from pydantic.json_schema import models_json_schema
 
 from okmflow.config.shape import SECTIONS, Outline, SinkKeys, StepKeys, common_keys
+from okmflow.plugin import Options
 from okmflow.plugin.registry import Registry
 
 Schema = dict[str, Any]
@@ -12,7 +13,8 @@ Schema = dict[str, Any]
 
 def pipeline_schema(registry: Registry) -> Schema:
     components = [provided.component for provided in registry.everything()]
-    models = dict.fromkeys([Outline, StepKeys, SinkKeys, *(c.options_model for c in components)])
+    own: list[type[Options]] = [Outline, StepKeys, SinkKeys]
+    models = dict.fromkeys(own + [component.options_model for component in components])
     references, top = models_json_schema([(model, "validation") for model in models])
     definitions: dict[str, Schema] = top["$defs"]
     schemas = {

@@ -15,7 +15,7 @@ class Checkpoint(Options):
         None, description="The state folder. By default `.okmflow/<the file's stem>/`."
     )
     every: Duration = Field(
-        "1s",
+        1,
         description="The time between checkpoints. It stretches when they are slow, so that they "
         "take at most a tenth of the run.",
     )

@@ -34,7 +34,25 @@ def load(recipe: Recipe, kinds: Collection[str] = KINDS) -> Pipeline:
     else:
         path = Path(recipe)
         document, name, folder = read_document(path), path.stem, path.absolute().parent.resolve()
-    return _Validation(document, folder).pipeline(name, kinds)
+    return _Validation(document, folder).pipeline(name, _settings(document, kinds), kinds)
+
+
+def rebuild(name: str, folder: Path, settings: Mapping[str, Any]) -> Pipeline:
+    """The same pipeline in another process, whatever its environment or the file now hold."""
+    return _Validation(Document(name, settings), folder).pipeline(name, settings, KINDS)
+
+
+def _settings(document: Document, kinds: Collection[str]) -> dict[str, Any]:
+    if not isinstance(document.data, Mapping):
+        document.complain((), "a pipeline holds the keys 'sources', 'stages' and 'sinks'.")
+        document.raise_mistakes()
+    assert isinstance(document.data, Mapping)
+    skipped = {SECTIONS[kind] for kind in KINDS if kind not in kinds}
+    return {
+        key: value if key in skipped else substitute(value, (key,), document)
+        for key, value in document.data.items()
+        if not (value is None and key in Outline.model_fields)
+    }
 
 
 class _Validation:
@@ -43,20 +61,7 @@ class _Validation:
         self._folder = folder
         self._registry = Registry()
 
-    def pipeline(self, name: str, kinds: Collection[str]) -> Pipeline:
-        data = self._document.data
-        if not isinstance(data, Mapping):
-            self._document.complain(
-                (), "a pipeline holds the keys 'sources', 'stages' and 'sinks'."
-            )
-            self._document.raise_mistakes()
-        assert isinstance(data, Mapping)
-        skipped = {SECTIONS[kind] for kind in KINDS if kind not in kinds}
-        data = {
-            key: value if key in skipped else substitute(value, (key,), self._document)
-            for key, value in data.items()
-            if not (value is None and key in Outline.model_fields)
-        }
+    def pipeline(self, name: str, data: Mapping[str, Any], kinds: Collection[str]) -> Pipeline:
         outline = self._check(Outline, data, (), "the pipeline")
         self._load_plugins(data.get("plugins"))
         steps = {kind: self._steps(kind, data.get(SECTIONS[kind])) for kind in kinds}
@@ -73,6 +78,7 @@ class _Validation:
             state_folder=(checkpoint.path or self._folder / ".okmflow" / name) if given else None,
             checkpoint_every=checkpoint.every,
             registry=self._registry,
+            settings=data,
         )
 
     def _load_plugins(self, paths: object) -> None:

@@ -20,7 +20,7 @@ from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStre
 from okmflow.engine.member import Cut, Member
 from okmflow.engine.outlet import Outlet
 from okmflow.engine.session import Session
-from okmflow.plugin import Source, Stage
+from okmflow.plugin import MergingStage, Source, Stage
 
 _QUEUE_BATCHES = 2  # enough to keep neighbours busy at once; more would only hold memory
 _WORK_PER_CHECKPOINT = 9  # so that checkpoints take at most a tenth of the run
@@ -76,6 +76,8 @@ class Conveyor:
         self._batches: Counter[Member[Source[Any]]] = Counter()
         self._reject_bytes = 0
         self._rest = 0.0
+        self._is_torn = False
+        """Whether changes that belong together were left half made."""
 
     async def put(self, source: Member[Source[Any]], batch: pa.RecordBatch) -> None:
         """Take a batch that the source has just yielded, with its position and rejects."""
@@ -97,14 +99,26 @@ class Conveyor:
         self._session.monitor.summary.rows_read += len(cut.rejects)
         self._entered.extend(cut)
 
+    @asynccontextmanager
+    async def between_checkpoints(self) -> AsyncIterator[Cut]:
+        """Hold off checkpoints. What is added to the cut is committed by the next one."""
+        async with self._one_checkpoint:
+            try:
+                yield self._entered
+            except Exception:
+                self._is_torn = True
+                raise
+
     async def checkpoint(self, *, final: bool = False) -> None:
         async with self._one_checkpoint:
+            if self._is_torn:  # the error is on its way to end the run
+                await anyio.sleep_forever()
             await self._checkpoint(final)
 
     @asynccontextmanager
     async def one_commit(self) -> AsyncIterator[None]:
         """Hold off checkpoints, and then take one, so that all changes inside land together."""
-        async with self._one_checkpoint:
+        async with self.between_checkpoints():
             yield
             await self._checkpoint(final=False)
 
@@ -200,6 +214,8 @@ async def _run_sink(sink: Outlet, inbox: Inbox, written: dict[str, int]) -> None
 
 async def process(stage: Member[Stage[Any]], batch: pa.RecordBatch) -> pa.RecordBatch:
     with stage.blamed():
+        if stage.only_labels and isinstance(stage.component, MergingStage):
+            return checked_batch(await stage.component.label(batch))
         return checked_batch(await stage.component.process(batch))
 
 

@@ -9,31 +9,22 @@ from okmflow.engine.conveyor import running_conveyor
 from okmflow.engine.intake import Intake
 from okmflow.engine.lookahead import LookAhead, looking_ahead
 from okmflow.engine.monitor import Monitor
-from okmflow.engine.session import Session, open_session
+from okmflow.engine.session import Session, held_session
 from okmflow.errors import OutputClosed, RunError, first_error
 from okmflow.plugin import Summary
 
 DRAIN_SECONDS = 20  # inside the 30 that Kubernetes allows by default
 
 
-async def flow_locally(session: Session) -> None:
-    """Take all rows from the sources to the sinks, and end with the final checkpoint."""
+Reader = Callable[[Intake], Awaitable[None]]
+"""Brings in all of a run's input."""
+
+
+def local_reader(session: Session) -> Reader:
     if looking_ahead(session.cast.stages):
-        look_ahead = LookAhead(session)
-    else:
-        look_ahead = session.ledger.plan = None
-    async with running_conveyor(session) as conveyor, anyio.create_task_group() as tasks:
-        intake, all_read = Intake(conveyor, session.surroundings.stopping), anyio.Event()
-        tasks.start_soon(conveyor.checkpoint_until, all_read)
-        async with anyio.create_task_group() as watcher:
-            watcher.start_soon(intake.interrupt_on_stop)
-            if look_ahead:
-                await look_ahead.read_all(intake)
-            else:
-                await intake.read_all(session.cast.sources)
-            watcher.cancel_scope.cancel()
-        all_read.set()
-        session.monitor.finishing = True
+        return LookAhead(session).read_all
+    session.ledger.plan = None
+    return lambda intake: intake.read_all(session.cast.sources)
 
 
 async def execute(
@@ -42,12 +33,15 @@ async def execute(
     *,
     fresh: bool = False,
     discard_pending: bool = False,
-    flow: Callable[[Session], Awaitable[None]] = flow_locally,
+    reader: Callable[[Session], Reader] = local_reader,
 ) -> Summary:
     """Run the monitor's pipeline. Its summary is complete even when this raises."""
     summary, start = monitor.summary, time.monotonic()
     try:
-        await _run(monitor, stopping, fresh, discard_pending, flow)
+        async with held_session(
+            monitor, stopping, fresh=fresh, discard_pending=discard_pending
+        ) as session:
+            await _run(session, reader(session))
         if monitor.failures:
             raise RunError("\n".join(monitor.failures))
         summary.status = "stopped" if stopping.is_set() else "finished"
@@ -67,23 +61,27 @@ async def execute(
     return summary
 
 
-async def _run(
-    monitor: Monitor,
-    stopping: anyio.Event,
-    fresh: bool,
-    discard_pending: bool,
-    flow: Callable[[Session], Awaitable[None]],
-) -> None:
-    async with (
-        open_session(monitor, stopping, fresh=fresh, discard_pending=discard_pending) as session,
-        anyio.create_task_group() as background,
-    ):
-        background.start_soon(_enforce_deadline, stopping)
+async def _run(session: Session, read: Reader) -> None:
+    async with session.opened(), anyio.create_task_group() as background:
+        background.start_soon(_enforce_deadline, session.surroundings.stopping)
         for member in session.cast.members:
             background.start_soon(member.serve)
-        await flow(session)
+        await _flow(session, read)
         await _finish_sinks(session)
         background.cancel_scope.cancel()
+
+
+async def _flow(session: Session, read: Reader) -> None:
+    """Take all rows from the sources to the sinks, and end with the final checkpoint."""
+    async with running_conveyor(session) as conveyor, anyio.create_task_group() as tasks:
+        intake, all_read = Intake(conveyor, session.surroundings.stopping), anyio.Event()
+        tasks.start_soon(conveyor.checkpoint_until, all_read)
+        async with anyio.create_task_group() as watcher:
+            watcher.start_soon(intake.interrupt_on_stop)
+            await read(intake)
+            watcher.cancel_scope.cancel()
+        all_read.set()
+        session.monitor.finishing = True
 
 
 async def _enforce_deadline(stopping: anyio.Event) -> None:

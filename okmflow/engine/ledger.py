@@ -23,6 +23,8 @@ class Plan:
 
     shares: dict[str, list[bytes]]
     stages: list[str]
+    absorbed: bool = False
+    """Whether workers have learned these rows already, so that they need only be labelled."""
 
 
 class Ledger:
@@ -56,7 +58,7 @@ class Ledger:
         if (plan := self._get("plan", None)) is None:
             return None
         shares = {name: list(map(base64.b64decode, each)) for name, each in plan["shares"].items()}
-        return Plan(shares, plan["stages"])
+        return Plan(shares, plan["stages"], plan["absorbed"])
 
     @plan.setter
     def plan(self, plan: Plan | None) -> None:
@@ -67,7 +69,7 @@ class Ledger:
             name: [base64.b64encode(share).decode() for share in each]
             for name, each in plan.shares.items()
         }
-        self._put("plan", {"shares": shares, "stages": plan.stages})
+        self._put("plan", {"shares": shares, "stages": plan.stages, "absorbed": plan.absorbed})
 
     def check(self, step: Step) -> None:
         """Refuse a step whose saved state was made by another type, or under other options."""

@@ -5,7 +5,7 @@ therefore goes on with the same labels, and leaves input that arrived meanwhile 
 """
 
 from collections.abc import AsyncIterator, Sequence
-from contextlib import AsyncExitStack, aclosing
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from dataclasses import replace
 from typing import Any, cast
 
@@ -16,7 +16,7 @@ from okmflow.engine.intake import Intake
 from okmflow.engine.ledger import Plan
 from okmflow.engine.member import Member
 from okmflow.engine.monitor import Monitor
-from okmflow.engine.replay import Replayable, make_plan, read_shares, replay, replayable
+from okmflow.engine.replay import make_plan, read_shares, replay, replayable
 from okmflow.engine.session import Session
 from okmflow.plugin import LookAheadStage, Stage
 
@@ -32,6 +32,8 @@ def looking_ahead(stages: Sequence[Member[Stage[Any]]]) -> list[LookingAhead]:
 
 
 class LookAhead:
+    """Reads in rounds: `_plan`, `_study`, `_adopt`, `_pass_on`. The driver has its own of each."""
+
     def __init__(self, session: Session) -> None:
         self._session = session
         self._stages = looking_ahead(session.cast.stages)
@@ -48,29 +50,50 @@ class LookAhead:
     async def _prepare(self, intake: Intake) -> Plan | None:
         """Plan, study and commit. None if there is nothing to read, or the run was stopped."""
         plan = findings = None
-        async with anyio.create_task_group() as tasks:
-            tasks.start_soon(_cancel_on, intake.stopping, tasks.cancel_scope)
-            plan = Plan(await make_plan(self._sources), self._names)
-            findings = await self._study(plan) if any(plan.shares.values()) else {}
-            tasks.cancel_scope.cancel()
+        try:
+            async with cancelled_by(intake.stopping):
+                plan = await self._plan()
+                findings = await self._study(plan, intake) if any(plan.shares.values()) else {}
+        finally:
+            self._session.monitor.first_pass = None
         if findings is None:
             return None
         async with intake.conveyor.one_commit():
             for stage, found in findings.items():
                 with stage.blamed():
-                    await stage.component.adopt(found)
+                    await self._adopt(stage, found)
             for source in self._sources:
                 intake.conveyor.record(source)
             self._session.ledger.plan = plan if findings else None
         return plan if findings else None
 
-    async def _study(self, plan: Plan) -> dict[LookingAhead, bytes]:
-        findings: dict[LookingAhead, bytes] = {}
-        try:
+    async def _follow(self, plan: Plan, intake: Intake) -> None:
+        if await self._pass_on(plan, intake):
+            async with intake.conveyor.one_commit():
+                self._session.ledger.plan = None
             for stage in self._stages:
-                findings[stage] = await self._study_one(stage, plan, findings)
-        finally:
-            self._session.monitor.first_pass = None
+                stage.only_labels = False
+
+    async def _plan(self) -> Plan:
+        return Plan(await make_plan(self._sources), self._names)
+
+    async def _adopt(self, stage: LookingAhead, findings: bytes) -> None:
+        await stage.component.adopt(findings)
+
+    async def _pass_on(self, plan: Plan, intake: Intake) -> bool:
+        """Take the plan's rows to the sinks, and say whether they ended before a stop."""
+        for stage in self._stages:
+            stage.only_labels = plan.absorbed
+        for source in self._sources:
+            shares = plan.shares.get(source.step.identity, [])
+            if not await intake.read(source, read_shares(source, shares)):
+                return False
+        return True
+
+    async def _study(self, plan: Plan, intake: Intake) -> dict[LookingAhead, bytes]:
+        findings: dict[LookingAhead, bytes] = {}
+        for stage in self._stages:
+            findings[stage] = await self._study_one(stage, plan, findings)
         return findings
 
     async def _study_one(
@@ -97,17 +120,6 @@ class LookAhead:
             with student.blamed():
                 return await student.component.findings()
 
-    async def _follow(self, plan: Plan, intake: Intake) -> None:
-        for source in self._sources:
-            if not await intake.read(source, _planned(source, plan)):
-                return
-        async with intake.conveyor.one_commit():
-            self._session.ledger.plan = None
-
-
-def _planned(source: Replayable, plan: Plan) -> AsyncIterator[pa.RecordBatch]:
-    return read_shares(source, plan.shares.get(source.step.identity, []))
-
 
 async def _study_while_reading(
     student: LookingAhead, batches: AsyncIterator[pa.RecordBatch]
@@ -128,6 +140,13 @@ async def _study_while_reading(
             send.close()
 
 
-async def _cancel_on(event: anyio.Event, scope: anyio.CancelScope) -> None:
-    await event.wait()
-    scope.cancel()
+@asynccontextmanager
+async def cancelled_by(event: anyio.Event) -> AsyncIterator[None]:
+    async def cancel() -> None:
+        await event.wait()
+        tasks.cancel_scope.cancel()
+
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(cancel)
+        yield
+        tasks.cancel_scope.cancel()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -52,6 +52,10 @@ class Member(Generic[ComponentT]):
     def __init__(self, step: Step, saved: Mapping[str, bytes], surroundings: Surroundings) -> None:
         self.step = step
         self.state = Entries(saved)
+        self.owned = {step.identity: self.state}
+        """All the entries that are stored on its behalf, by owner."""
+        self.only_labels = False
+        """Set on a merging stage while it is given rows that workers have already learned."""
         self._monitor = surroundings.monitor
         self.context = _MemberContext(step, surroundings)
         with self.blamed():
@@ -61,15 +65,18 @@ class Member(Generic[ComponentT]):
     def take_cut(self) -> Cut:
         """What the component has changed and rejected since the last call."""
         cut = Cut(rejects=self.context.take_rejects())
-        if changes := self.state.take_changes():
-            cut.changes[self.step.identity] = changes
+        for owner, entries in self.owned.items():
+            if changes := entries.take_changes():
+                cut.changes[owner] = changes
         return cut
 
     @asynccontextmanager
-    async def opened(self) -> AsyncIterator[ComponentT]:
+    async def opened(
+        self, opener: Callable[[], Awaitable[None]] | None = None
+    ) -> AsyncIterator[ComponentT]:
         try:
             with self.blamed():
-                await self.component.open()
+                await (opener or self.component.open)()
             yield self.component
         except BaseException:
             try:

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from okmflow.config import Pipeline
 from okmflow.plugin import Summary
@@ -57,6 +57,22 @@ class Monitor:
 
     def fail_at_end(self, message: str) -> None:
         self._keep(self.failures, message)
+
+    def include(self, summary: Summary, failures: Iterable[str]) -> None:
+        """Add what a worker's monitor has gathered."""
+        self.summary.rows_read += summary.rows_read
+        for sink, rows in summary.rows_written.items():
+            self.summary.rows_written[sink] += rows
+        for component, counts in summary.counts.items():
+            for what, amount in counts.items():
+                self.count(component, what, amount)
+        for tell, messages in (
+            (self.note, summary.notes),
+            (self.warn, summary.warnings),
+            (self.fail_at_end, failures),
+        ):
+            for message in messages:
+                tell(message)
 
     def notify(self, hook: str, **arguments: object) -> None:
         if not self._silent:

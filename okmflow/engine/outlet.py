@@ -16,9 +16,9 @@ class Outlet(Member[Sink[Any]]):
     def __init__(self, step: Step, saved: Saved, surroundings: Surroundings) -> None:
         super().__init__(step, saved.get(step.identity, {}), surroundings)
         # A column that an earlier run saw is a missing value today, and not a misspelling.
-        self._columns_owner = f"columns of {step.identity}"
-        self._columns_seen = Entries(saved.get(self._columns_owner))
-        self._lookup = ColumnLookup(self.context.warn, self._columns_seen)
+        owner = f"columns of {step.identity}"
+        self.owned[owner] = Entries(saved.get(owner))
+        self._lookup = ColumnLookup(self.context.warn, self.owned[owner])
 
     async def write(self, batch: pa.RecordBatch) -> int:
         """Give the sink what is left of a batch, and count those rows."""
@@ -32,8 +32,6 @@ class Outlet(Member[Sink[Any]]):
     def take_cut(self) -> Cut:
         cut = super().take_cut()
         cut.pending_rows[self.step.identity] = self.component.pending_rows
-        if changes := self._columns_seen.take_changes():
-            cut.changes[self._columns_owner] = changes
         return cut
 
     def _narrow(self, batch: pa.RecordBatch) -> pa.RecordBatch:

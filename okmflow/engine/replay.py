@@ -22,7 +22,7 @@ def replayable(sources: Sequence[Member[Source[Any]]], purpose: str) -> list[Rep
         if not (isinstance(source.component, ReplayableSource) and source.component.finite):
             raise PipelineError(
                 f"{purpose} needs input that ends and can be read twice, and that of "
-                f"{source.step.identity} is not. Use files without 'follow', or live labels."
+                f"{source.step.identity} is not. Give it files, without 'follow'."
             )
     return cast(list[Replayable], list(sources))
 

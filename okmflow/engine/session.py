@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import AsyncIterator, Iterable
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 from typing import Any
 
 import anyio
@@ -39,11 +39,17 @@ class Cast:
         # Sources open last, so that none takes a connection which nothing is ready to serve.
         self.members: list[Member[Any]] = [*self.sinks, *self.stages, *self.sources]
 
+    def entries(self) -> dict[str, Entries]:
+        """Every member's state as it now stands, by owner."""
+        return {owner: each for member in self.members for owner, each in member.owned.items()}
+
 
 class Session:
-    """The holder of a pipeline's state for one run. Made by `open_session`."""
+    """The holder of a pipeline's state for one run. Made by `held_session`."""
 
-    def __init__(self, monitor: Monitor, saved: Saved, stopping: anyio.Event, fresh: bool) -> None:
+    def __init__(
+        self, monitor: Monitor, saved: Saved, stopping: anyio.Event, fresh: bool, forgotten: Cut
+    ) -> None:
         self.monitor = monitor
         self.pipeline = monitor.pipeline
         self.ledger = Ledger(saved)
@@ -54,6 +60,21 @@ class Session:
         self._rejects = RejectLog(folder, self._reject_entries) if folder else None
         self._store = Store(folder) if folder else None
         self._is_new = not saved
+        self._forgotten = forgotten
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        """Open every member, and recover.
+
+        A fresh start replaces the checkpoint only once all have opened, so a refusal costs nothing.
+        """
+        self.monitor.started = True
+        self.monitor.notify("okmflow_run_started")
+        async with AsyncExitStack() as stack:
+            for member in self.cast.members:
+                await stack.enter_async_context(member.opened())
+            await self._recover()
+            yield
 
     async def commit(self, cut: Cut) -> None:
         """The commit point. With nothing changed, nothing is written."""
@@ -80,13 +101,13 @@ class Session:
             cut.extend(member.take_cut())
         await self.commit(cut)
 
-    async def recover(self, forgotten: Cut) -> None:
+    async def _recover(self) -> None:
         """Commit the start of the run, and publish whatever the last run could not."""
         if self._rejects:
             await run_sync(self._rejects.set_aside if self._is_new else self._rejects.publish)
         for member in self.cast.members:
-            forgotten.extend(member.take_cut())
-        await self.commit(forgotten)
+            self._forgotten.extend(member.take_cut())
+        await self.commit(self._forgotten)
         for sink in self.cast.sinks:
             with sink.blamed():
                 await sink.component.publish()
@@ -103,15 +124,12 @@ class Session:
 
 
 @asynccontextmanager
-async def open_session(
+async def held_session(
     monitor: Monitor, stopping: anyio.Event, *, fresh: bool, discard_pending: bool
 ) -> AsyncIterator[Session]:
-    """Take the lock, open every member and recover.
-
-    `fresh` replaces the checkpoint only once all members have opened, so a refusal costs nothing.
-    """
+    """Take the lock, and check that the pipeline fits its state. Nothing is opened or stored."""
     pipeline = monitor.pipeline
-    async with AsyncExitStack() as stack:
+    with ExitStack() as stack:
         saved: Saved = {}
         if folder := pipeline.state_folder:
             stack.enter_context(locked(folder))
@@ -120,16 +138,11 @@ async def open_session(
         if fresh and folder:
             await run_sync(RejectLog(folder, Entries(saved.get(_REJECTS))).publish)
             saved, forgotten = {}, Cut()
-        session = Session(monitor, saved, stopping, fresh)
+        session = Session(monitor, saved, stopping, fresh, forgotten)
         for identity in session.ledger.enrol(pipeline):
             if identity not in forgotten.changes:
                 monitor.note(f"{identity} has left the pipeline; its state is kept for its return")
         del saved  # or the first version of every entry would stay in memory
-        monitor.started = True
-        monitor.notify("okmflow_run_started")
-        for member in session.cast.members:
-            await stack.enter_async_context(member.opened())
-        await session.recover(forgotten)
         yield session
 
 

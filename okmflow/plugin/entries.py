@@ -34,7 +34,15 @@ class Entries(MutableMapping[str, bytes]):
     def __len__(self) -> int:
         return len(self._entries)
 
+    def apply(self, changes: Changes) -> None:
+        """Repeat what was done to a copy. Like `take_changes`, this is for the engine alone."""
+        for key, value in changes.items():
+            if value is None:
+                self.pop(key, None)
+            else:
+                self[key] = value
+
     def take_changes(self) -> Changes:
-        """What changed since the last call. This is for the engine, not for components."""
+        """What changed since the last call."""
         changes, self._changes = self._changes, {}
         return changes
