@@ -1,6 +1,6 @@
 """Sockets under load: throughput, delay, and memory with a stalled sink or over a long soak.
 
-    python -m tests.benchmarks.live [--soak MINUTES]
+    python -m tests.benchmarks.live [--soak [MINUTES]]
 
 Each pipeline is the real command, clustering JSON lines of 8 features with k = 8. The peer is what
 one would write without okmflow: an asyncio server, `json.loads` and MiniBatchKMeans. The clients
@@ -22,7 +22,7 @@ import numpy as np
 import psutil
 
 from okmflow_plugins.sources.generate import generate
-from tests.live import Client, announced_port, process
+from tests.live import Client, Receiver, announced_port, process
 from tests.support import write_pipeline
 
 FEATURES = [f"x{i}" for i in range(1, 9)]
@@ -110,21 +110,33 @@ def delays(server, seconds=15, rate=1000):
 
 
 def stalled(seconds=20):
-    """Four clients send all they can while nobody reads the pipeline's stdout."""
+    """Four clients send all they can to a sink that takes nothing."""
+    print("\n| stalled sink | seconds | MB sent | resident MB |\n|---|---:|---:|---:|")
+    with Receiver() as receiver:
+        receiver.status = 503
+        for name, sink in (
+            ("stdout that nobody reads", {"type": "stdout"}),
+            ("webhook that answers 503", {"type": "webhook", "url": receiver.url}),
+        ):
+            for row in flooded(okmflow_server(sink), seconds):
+                print("| {} | {:.0f} | {:.1f} | {:.0f} |".format(name, *row), flush=True)
+
+
+def flooded(server, seconds):
     block, sent = b"".join(sample_lines()), [0] * CLIENTS
 
     def flood(who):
         with Client.to_port(port) as client, suppress(OSError):
+            client.socket.settimeout(None)
             while True:
                 sent[who] += client.socket.send(block[sent[who] % len(block) :])
 
-    print("\n| seconds with a stalled sink | MB sent | resident MB |\n|---:|---:|---:|")
-    with okmflow_server({"type": "stdout"}) as (child, port):
+    with server as (child, port):
         for who in range(CLIENTS):
             threading.Thread(target=flood, args=(who,), daemon=True).start()
         for step in range(1, 5):
             time.sleep(seconds / 4)
-            print(f"| {step * seconds / 4:.0f} | {sum(sent) / 1e6:.1f} | {megabytes(child):.0f} |")
+            yield step * seconds / 4, sum(sent) / 1e6, megabytes(child)
 
 
 def soak(minutes, rate=20_000):
@@ -157,9 +169,12 @@ def soak(minutes, rate=20_000):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--soak", type=float, metavar="MINUTES", help="run only the soak")
+    parser.add_argument(
+        "--soak", type=float, nargs="?", const=10, metavar="MINUTES", help="measure only memory"
+    )
     if minutes := parser.parse_args().soak:
         soak(minutes)
+        stalled(seconds=6 * minutes)
         return
 
     print(f"| {CLIENTS} clients | lines a second | lines a CPU second |\n|---|---:|---:|")

@@ -15,7 +15,7 @@ def signing_key(secret: str) -> bytes:
     if not key:
         raise ValueError(
             "a secret is whsec_ followed by base64. "
-            "Make one with: echo whsec_$(openssl rand -base64 32)"
+            "`echo whsec_$(openssl rand -base64 32)` makes one"
         )
     return key
 
