@@ -127,7 +127,7 @@ class Stage(Component[OptionsT], ABC):
     """Turns each batch into another. It may be opened on a copy of its state, to look at it."""
 
     kind = "stage"
-    row_by_row: ClassVar[bool] = False
+    row_by_row: bool = False
     """True if no row's result depends on other rows, so that copies can work side by side on Dask.
 
     What such a copy changes in its state is applied in the order of the rows.

@@ -122,7 +122,7 @@ class Registry:
                 return None
             self._manager.register(plugin, name=f"{origin}:{name}:{id(plugin)}")
             self._manager.check_pending()
-            self._refuse_async_hooks(plugin)
+            self._check_hooks(plugin)
             offers = self._hook_of(plugin, "okmflow_components")()
             components = [_checked(component) for offer in offers for component in offer]
         except (Exception, SystemExit) as error:
@@ -133,8 +133,10 @@ class Registry:
         self._provided += [Provided(component, origin) for component in components]
         return None
 
-    def _refuse_async_hooks(self, plugin: object) -> None:
-        for hook in self._manager.get_hookcallers(plugin) or ():
+    def _check_hooks(self, plugin: object) -> None:
+        if not (used := self._manager.get_hookcallers(plugin)):
+            raise TypeError("it has no hook. Mark one, such as okmflow_components, with @hookimpl")
+        for hook in used:
             for each in hook.get_hookimpls():
                 if each.plugin is plugin and inspect.iscoroutinefunction(each.function):
                     raise TypeError(f"{hook.name} is async, but hooks are ordinary functions")
@@ -150,6 +152,17 @@ def _checked(component: object) -> type[Component[Any]]:
         raise TypeError(f"{component.__name__} has no type_name")
     if missing := sorted(component.__abstractmethods__):
         raise TypeError(f"{component.__name__} does not define {', '.join(missing)}")
+    contracts = [base for base in component.__mro__ if base.__module__.startswith("okmflow.")]
+    for name, method in (item for base in contracts for item in vars(base).items()):
+        own = getattr(component, name)
+        if inspect.iscoroutinefunction(method) and not inspect.iscoroutinefunction(own):
+            raise TypeError(f"{component.__name__}.{name} must be defined with 'async def'")
+    reserved = {"type", "name"} | ({"where", "columns"} if component.kind == "sink" else set())
+    if taken := sorted(reserved & component.options_model.model_fields.keys()):
+        raise TypeError(
+            f"every {component.kind} already has the option {taken[0]!r}, "
+            f"so {component.__name__} must give its own another name"
+        )
     return component
 
 
