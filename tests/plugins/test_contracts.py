@@ -1,0 +1,142 @@
+"""Every built-in passes the checks that plugin authors are given."""
+
+import json
+import os
+import socket
+from importlib.metadata import distribution
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from okmflow.plugin.registry import Registry
+from okmflow.testing import check_sink, check_source, check_stage
+from tests.live import Receiver, lines
+
+CASES = {}
+
+
+def case(name):
+    """Registers a generator of arguments for the check, which may ask for fixtures by name."""
+    return lambda function: CASES.setdefault(name, function)
+
+
+@case("source.files")
+def files(fixture):
+    folder = fixture("tmp_path")
+    (folder / "a.csv").write_text("n,word\n1,one\n2,two,too many\n3,three\n")
+    (folder / "b.jsonl").write_text('{"n": 4}\nnot json\n{"n": 5.5, "new": true}\n')
+    yield {"options": {"path": ["*.csv", "*.jsonl"]}, "folder": folder, "rows": 4}
+    yield {"options": {"path": "a.csv", "follow": True}, "folder": folder, "rows": 2}
+
+
+@case("source.parquet")
+def parquet_files(fixture):
+    folder = fixture("tmp_path")
+    for name in "ab":
+        rows = pa.table({"n": range(6), "file": [name] * 6})
+        pq.write_table(rows, folder / f"{name}.parquet", row_group_size=3)
+    yield {"options": {"path": "*.parquet"}, "folder": folder, "rows": 12}
+
+
+@case("source.generate")
+def generate(_):
+    yield {"options": {"stream": "drift", "rows": 50}, "rows": 50}
+    yield {"options": {"stream": "cycle", "rows": 6, "rate": 200}, "rows": 6}
+
+
+@case("source.socket")
+def unix_socket(fixture):
+    folder = fixture("tmp_path")
+
+    def send():
+        with socket.socket(socket.AF_UNIX) as client:
+            client.connect(str(folder / "in"))
+            client.sendall(lines(range(5)))
+
+    yield {"options": {"listen": "unix://in"}, "folder": folder, "rows": 5, "send": send}
+
+
+@case("source.stdin")
+def stdin(fixture):
+    reading, writing = os.pipe()
+    with os.fdopen(reading) as pipe, os.fdopen(writing, "wb", buffering=0) as writer:
+        fixture("monkeypatch").setattr("sys.stdin", pipe)
+        yield {"rows": 5, "send": lambda: writer.write(lines(range(5)))}
+
+
+@case("stage.filter")
+def filter_rows(_):
+    yield {"options": {"where": "x > 10 and word != 'plain'"}}
+
+
+@case("stage.select")
+def select(_):
+    yield {"options": {"columns": ["word", "id"]}}
+
+
+@case("stage.online_cluster")
+def online_cluster(_):
+    yield {"options": {"k": 3, "scale": "standard"}}
+    yield {"options": {"k": 3, "features": ["x", "y"], "labels": "final"}}
+    yield {"options": {"k": 2, "features": ["x", "y"], "mode": "paper", "by": "word"}}
+
+
+def ids_in_parquet(folder):
+    return [row["id"] for file in folder.glob("out/*.parquet") for row in read_rows(file)]
+
+
+def read_rows(file):
+    return pq.ParquetFile(file).read(use_threads=False).to_pylist()
+
+
+@case("sink.parquet")
+def parquet_parts(_):
+    for roll in "10m", "1B":
+        options = {"path": "out", "roll": roll}
+        yield {"options": options, "read_ids": ids_in_parquet, "exactly_once": True}
+
+
+@case("sink.file")
+def single_file(_):
+    yield {
+        "options": {"path": "out/rows.parquet"},
+        "read_ids": ids_in_parquet,
+        "exactly_once": True,
+        "checkpoint": False,
+    }
+
+
+@case("sink.stdout")
+def stdout(fixture):
+    capture, printed = fixture("capfd"), []
+
+    def read_ids(_):
+        printed.extend(json.loads(line)["id"] for line in capture.readouterr().out.splitlines())
+        return printed
+
+    yield {"read_ids": read_ids}
+
+
+@case("sink.webhook")
+def webhook(_):
+    with Receiver() as receiver:
+        yield {
+            "options": {"url": receiver.url},
+            "read_ids": lambda _: [row["id"] for row in receiver.rows()],
+            "exactly_once": True,  # for a receiver that drops repeated message ids
+        }
+
+
+def built_ins():
+    return sorted(distribution("okmflow").entry_points.select(group="okmflow").names)
+
+
+@pytest.mark.parametrize("name", built_ins())
+def test_built_in_keeps_its_contract(name, request):
+    assert name in CASES, f"{name} needs a case in this file"
+    kind, _, type_name = name.partition(".")
+    check = {"source": check_source, "stage": check_stage, "sink": check_sink}[kind]
+    component = Registry().find(kind, type_name).component
+    for arguments in CASES[name](request.getfixturevalue):
+        check(component, **arguments)

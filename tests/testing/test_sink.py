@@ -1,0 +1,161 @@
+"""`check_sink` passes sound sinks, and names the rule that each broken one breaks."""
+
+import anyio
+import pyarrow as pa
+import pytest
+
+from okmflow.plugin import Sink
+from okmflow.testing import ContractError, check_sink
+
+
+def read_ids(folder):
+    return [each for file in folder.glob("*.out") for each in file.read_text().split()]
+
+
+def text(batch):
+    return "".join(f"{each}\n" for each in batch["id"].to_pylist())
+
+
+def append(file, more):
+    with file.open("a") as stream:
+        stream.write(more)
+
+
+class Appends(Sink):
+    type_name = "appends"
+
+    async def write(self, batch):
+        append(self.context.pipeline_folder / "all.out", text(batch))
+
+
+class Renames(Sink):
+    """Exactly once: a part is staged, named in the state, and then renamed."""
+
+    type_name = "renames"
+
+    def part(self, number, suffix):
+        return self.context.pipeline_folder / f"{number}.{suffix}"
+
+    @property
+    def pending_rows(self):
+        staged = self.part(self.number - 1, "tmp")
+        return len(staged.read_text().split()) if staged.exists() else 0
+
+    @property
+    def number(self):
+        return int(self.state.get("parts", b"0"))
+
+    async def open(self):
+        self.part(self.number, "tmp").unlink(missing_ok=True)
+
+    async def write(self, batch):
+        await anyio.sleep(0)
+        append(self.part(self.number, "tmp"), text(batch))
+
+    async def prepare(self, final):
+        self.state["parts"] = b"%d" % (self.number + 1)
+
+    async def publish(self):
+        if (staged := self.part(self.number - 1, "tmp")).exists():
+            self.show(staged)
+
+    def show(self, staged):
+        staged.rename(staged.with_suffix(".out"))
+
+
+def test_sound_sinks_pass():
+    check_sink(Appends, read_ids=read_ids)
+    check_sink(Appends, read_ids=read_ids, checkpoint=False)
+    check_sink(Renames, read_ids=read_ids, exactly_once=True)
+
+
+class BuffersUntilClose(Sink):
+    type_name, file = "buffers", None
+
+    async def open(self):
+        self.file = (self.context.pipeline_folder / "all.out").open("a")
+
+    async def write(self, batch):
+        self.file.write(text(batch))
+
+    async def close(self):
+        if self.file:
+            self.file.close()
+
+
+def test_a_kill_loses_what_close_would_have_flushed():
+    with pytest.raises(ContractError, match=r"(?s)no row is lost.*killed after commit number 2"):
+        check_sink(BuffersUntilClose, read_ids=read_ids)
+
+
+class KeepsStaleRows(Renames):
+    async def open(self):
+        pass
+
+
+class DiscardsCommittedRows(Renames):
+    async def open(self):
+        for staged in self.context.pipeline_folder.glob("*.tmp"):
+            staged.unlink()
+
+
+class CannotPublishTwice(Renames):
+    published = None
+
+    async def publish(self):
+        if self.published == self.number and self.part(self.number - 1, "out").exists():
+            append(self.part("again", "out"), self.part(self.number - 1, "out").read_text())
+        self.published = self.number
+        await super().publish()
+
+
+class PublishesInPrepare(Renames):
+    async def prepare(self, final):
+        await super().prepare(final)
+        await self.publish()
+
+
+class PublishesInClose(Renames):
+    async def close(self):
+        for staged in self.context.pipeline_folder.glob("*.tmp"):
+            self.show(staged)
+
+
+class HidesPendingRows(Renames):
+    pending_rows = 0
+
+
+class IsAlwaysPending(Renames):
+    pending_rows = 99
+
+
+@pytest.mark.parametrize(
+    ("sink", "message"),
+    [
+        (Appends, "invisible until `publish`.* killed after write number 1.* 8 rows"),
+        (KeepsStaleRows, "`open` discards.* killed after write number 1.* 8 more rows"),
+        (DiscardsCommittedRows, "no row is lost.* after commit number 2.* 8 of 20"),
+        (CannotPublishTwice, "safe to call again.* `publish` was repeated"),
+        (PublishesInPrepare, "invisible until `publish`.* after prepare number 1"),
+        (PublishesInClose, "invisible until `publish`.* cancelled.* `close` was called"),
+        (HidesPendingRows, "`pending_rows` counts.* it was 0 while 8"),
+        (IsAlwaysPending, "`--fresh` is refused.* 99 after `finish`"),
+    ],
+)
+def test_a_broken_sink_is_told_its_rule(sink, message):
+    with pytest.raises(ContractError, match=f"(?s)^{sink.__name__} .*{message}"):
+        check_sink(sink, read_ids=read_ids, exactly_once=True)
+
+
+def test_own_batches_and_a_destination_outside_the_folder():
+    table = []
+
+    class Collects(Sink):
+        type_name = "collects"
+
+        async def write(self, batch):
+            table.extend(batch.to_pylist())
+
+    batches = [pa.record_batch({"cluster": [7, 7], "id": ["a", "a"]})] * 2
+    check_sink(Collects, read_ids=lambda _: [row["id"] for row in table], batches=batches)
+    assert table[:2] == [{"id": 0, "cluster": 7}, {"id": 1, "cluster": 7}]
