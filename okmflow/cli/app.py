@@ -14,6 +14,7 @@ from okmflow.cli import (
     export,
     inspect,
     new_pipeline,
+    new_plugin,
     plugins,
     report,
     run,
@@ -41,6 +42,7 @@ app.command()(report.report)
 app.command()(plugins.plugins)
 app.command()(schema.schema)
 new.command()(new_pipeline.pipeline)
+new.command()(new_plugin.plugin)
 app.add_typer(new, name="new")
 
 
