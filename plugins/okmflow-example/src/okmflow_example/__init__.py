@@ -1,0 +1,1 @@
+"""An exactly-once SQLite sink for okmflow."""
