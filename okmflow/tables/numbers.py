@@ -6,6 +6,7 @@ How a text column spells its numbers is told by its field's metadata, under `okm
     ,     1.234,5     a decimal comma, and points, spaces or apostrophes between thousands
     .,    1234.5 or 1234,5; nothing between thousands
 
+With it, amounts count too: `$5`, `5 €` and `5%` are 5, and `(5)` and `5-` are -5.
 Without it, only plain numbers such as `-1234.5` and `1e-3` count.
 """
 
@@ -20,6 +21,11 @@ _MISSING = (
     r"|#n/a|#na|#nv|#div/0!|#value!|#num!|#null!|#ref!|-?1\.#(?:ind|qnan)|\?|\.|-+|–|—)[\s\p{Zs}]*$"
 )
 _GAP = r"'’\p{Zs}"
+_AMOUNTS = (
+    (r"^\s*([-+−(]?)\p{Sc}\p{Zs}*", r"\1"),
+    (r"\p{Zs}*[\p{Sc}%]([-)]?)\s*$", r"\1"),
+    (r"^\s*(?:\((.*\d)\)|(.*\d)-)\s*$", r"-\1\2"),
+)
 
 
 def to_numbers(array: pa.Array, field: pa.Field | None = None) -> pa.Array:
@@ -83,6 +89,9 @@ def _null_where(mask: pa.Array, array: pa.Array) -> pa.Array:
 
 
 def _parse(cells: pa.Array, decimal: str) -> pa.Array:
+    if decimal and pc.match_substring_regex(cells, r"[\p{Sc}%)]|\d-\s*$").true_count:
+        for pattern, plain in _AMOUNTS:
+            cells = pc.replace_substring_regex(cells, pattern, plain)
     cells = _null_where(pc.invert(pc.match_substring_regex(cells, _grammar(decimal))), cells)
     if pc.match_substring_regex(cells, r"[^-+.,0-9eE]").true_count:
         cells = pc.replace_substring(

@@ -26,8 +26,8 @@ from okmflow_plugins.reading.types import EXACT, Kind, arrow_type, join
 _KINDS = ("empty", "gaps", "bool", "int", "long", "float", "text")
 _ZERO, _PLUS, _MINUS, _POINT, _COMMA = b"0+-.,"
 _BOOL = "^(?:true|True|TRUE|false|False|FALSE)$"
-# What parses as a number but names something: a padded code, or a phone number.
-_CODE = r"^\s*(?:[-+−]?0\d|\+[\d\s]{7,}$|\d{3} \d{3} \d{3}\s*$)"
+# What has a number in it but says more: a padded code, a phone number, an amount with its unit.
+_CODE = r"^\s*(?:[-+−]?0\d|\+[\d\s]{7,}$|\d{3} \d{3} \d{3}\s*$)|[\p{Sc}%]|^\s*(?:\(\d+\)|\d+-)\s*$"
 _FRACTION = {".": "[.eEiI]", ",": "[,eEiI]", ".,": "[.,eEiI]"}
 
 

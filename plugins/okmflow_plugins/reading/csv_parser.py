@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -17,6 +16,10 @@ from okmflow_plugins.reading.limits import batch_rows
 from okmflow_plugins.reading.records import Records, Rows
 from okmflow_plugins.reading.types import Kind, Types, declared_kind
 
+_SUBHEADER = (
+    "it looks like a second line of the header, such as units; with `header` set it is a row"
+)
+
 
 class CsvParser:
     def __init__(self, layout: Layout, declared: Mapping[str, str]) -> None:
@@ -27,8 +30,12 @@ class CsvParser:
             if name in declared
         }
         # A header such as 0,1,2 could also be a row, so only one with words is looked for.
-        words = [name for name in layout.names if name[0].isalpha() and '"' not in name]
-        self._header_word = words[0].encode() if layout.header and words else None
+        named = enumerate(layout.names[: -layout.spare or None])
+        self._headings = [
+            (column, name) for column, name in named if name != f"column_{column + 1}"
+        ]
+        if not layout.header or not any(name[0].isalpha() for _, name in self._headings):
+            self._headings = []
 
     def parse(self, records: Records, types: Types) -> Iterator[Rows]:
         names, types = self._adopt(types)
@@ -59,14 +66,16 @@ class CsvParser:
 
     def _without_headers(self, grid: Grid, records: Records) -> Grid:
         """Files joined with `cat` repeat their header, which would make every column text."""
-        if len(grid.columns) < 2 or not self._header_word or self._header_word not in records.text:
+        grid = grid.without(records.lines[grid.good] < self._layout.subheader, _SUBHEADER)
+        if len(self._headings) < 2:
             return grid
-        layout = self._layout
-        repeats = np.ones(len(grid.good), np.bool_)
-        for column, name in zip(grid.columns, layout.names[: -layout.spare or None], strict=False):
-            repeats &= to_mask(pc.match_substring_regex(column, patterns.header_cell(name)))
+        column, name = self._headings[-1]
+        repeats = to_mask(pc.ends_with(grid.columns[column], name))
+        for column, name in self._headings:
             if not repeats.any():
                 break
+            cells = grid.columns[column]
+            repeats &= to_mask(pc.match_substring_regex(cells, patterns.header_cell(name)))
         return grid.without(repeats, "it repeats the header")
 
     def _without_misfits(self, grid: Grid) -> Grid:

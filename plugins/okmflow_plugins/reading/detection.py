@@ -1,5 +1,6 @@
 """Telling an input's format and encoding from its name and its first bytes."""
 
+import json
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -11,7 +12,8 @@ from okmflow_plugins.reading.foreign import is_binary, name_foreign
 from okmflow_plugins.reading.layout import UTF8_OR_1252, Layout, Position
 from okmflow_plugins.reading.limits import RECORD_BYTES, Unreadable, size
 from okmflow_plugins.reading.options import Format, ReadOptions
-from okmflow_plugins.reading.sniffing import Head, sniff
+from okmflow_plugins.reading.sampling import Head
+from okmflow_plugins.reading.sniffing import sniff
 
 # Fixed sizes, so that the layout does not depend on how the caller cuts its chunks.
 _HEAD_SIZES = (2**17, 2**20, 2**23, RECORD_BYTES + 2**20)
@@ -39,6 +41,9 @@ def detect(
         layout = _detect_format(name, head, options, at_rest and whole, is_last)
         if layout and layout.format == "csv":
             layout = _detect_csv(name, head, layout, options, at_rest and whole, whole, is_last)
+        elif layout and layout.format != "parquet" and whole and at_rest:
+            text = _as_utf8(head[layout.start.offset :], layout.encoding)
+            layout = replace(layout, remark=_about_one_object(text))
         if layout or whole:
             return layout
     raise Unreadable(
@@ -93,6 +98,8 @@ def _text_format(
         return None
     if re.match(rb"\[\s*[{\]]", text) and not (suffix in _JSON_LINES_SUFFIXES and objects > 1):
         return "json"
+    if 2 * sum(line.startswith(b"{") and line.endswith(b"},") for line in lines) > len(lines):
+        return "json"
     if suffix in _JSON_LINES_SUFFIXES and lines[0] != b"{":
         return "jsonl"
     if re.match(rb"\[\s*\[", text):
@@ -109,6 +116,20 @@ def _text_format(
         lines
     )
     return "jsonl" if is_json else "csv"
+
+
+def _about_one_object(text: bytes) -> str:
+    """What to say of an input that is one object, and so one row, but seems to wrap a table."""
+    try:
+        document = json.loads(text) if text.lstrip().startswith(b"{") else {}
+    except (ValueError, RecursionError):
+        return ""
+    members = list(document.values())
+    if any(isinstance(m, list) and m and isinstance(m[0], dict | list) for m in members):
+        return "it is one object, so one row: if an array in it holds the rows, save that alone"
+    if members and all(isinstance(m, dict) and "0" in m for m in members):
+        return 'it is one object, so one row: from pandas, save it with orient="records"'
+    return ""
 
 
 def _newline(text: bytes, format: Format | None, ended: bool) -> str | None:

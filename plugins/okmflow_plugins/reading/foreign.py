@@ -32,6 +32,7 @@ _SIGNATURES = [
     (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a", "an image", _CONVERT),
     (rb"(?:\xef\xbb\xbf)?\s*<(?i:!doctype html|html[ >]|table[ >])", "an HTML page", _CONVERT),
     (rb"(?:\xef\xbb\xbf)?\s*<\?xml", "an XML document", _CONVERT),
+    (rb"(?:%[^\n]*+\n|\s)*+(?i:@relation)\s", "a Weka ARFF file", _CONVERT),
     (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the file with `git lfs pull`."),
 ]
 _WORKBOOK_SUFFIXES = ("xlsx", "xlsm", "xlsb", "ods", "numbers")
@@ -54,5 +55,6 @@ def name_foreign(head: bytes, suffix: str) -> str | None:
 def is_binary(start: bytes, delimiter: str | None) -> bool:
     """Whether the first bytes, in an encoding of one byte to a unit, can hardly be text."""
     start = start[:1024].replace((delimiter or "\n").encode(), b"\n")
+    start = re.sub(rb"(?<=[ -~][\r\n])\n?\0+", b"", start)  # a power cut leaves zeros in a log
     controls = len(start) - len(start.translate(None, _CONTROLS))
     return controls > max(8, len(start) // 20)

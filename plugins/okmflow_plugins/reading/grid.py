@@ -12,7 +12,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from okmflow_plugins.reading.arrays import Indices, Mask, bitmap, from_mask, to_mask
+from okmflow_plugins.reading import patterns
+from okmflow_plugins.reading.arrays import (
+    Indices,
+    Mask,
+    bitmap,
+    characters,
+    from_mask,
+    strings,
+    to_mask,
+)
 from okmflow_plugins.reading.dialect import Dialect, dialect_of
 from okmflow_plugins.reading.layout import Layout
 from okmflow_plugins.reading.limits import CSV_COLUMNS, RECORD_BYTES, size
@@ -22,6 +31,7 @@ from okmflow_plugins.reading.records import Records
 _QUOTE, _SPACE, _CR, _LF = b'" \r\n'
 _BOM = "\ufeff".encode()
 _END_OF_FILE = b"\x1a"  # DOS programs end a file with Ctrl-Z
+_WORTH_SORTING = 64  # fewer records are split in Python sooner than a pattern is compiled
 _UNCLOSED = (
     f"a quote is not closed in a way that makes a whole record of up to {size(RECORD_BYTES)}"
 )
@@ -44,47 +54,80 @@ class Grid:
         columns = [column.filter(keep) for column in self.columns]
         return type(self)(columns, self.good[~rows], sorted(self.bad + bad))
 
+    def merged(self, other: Self) -> Self:
+        """The rows of both, in the order of their records."""
+        good, columns = np.concatenate((self.good, other.good)), self.columns
+        if len(other.good):
+            order = np.argsort(good, kind="stable")
+            rows = pa.Array.from_buffers(pa.int64(), len(order), [None, pa.py_buffer(order)])
+            pairs = zip(columns, other.columns, strict=True)
+            good, columns = good[order], [pa.concat_arrays(pair).take(rows) for pair in pairs]
+        return type(self)(columns, good, sorted(self.bad + other.bad))
+
 
 def read_grid(records: Records, layout: Layout) -> Grid:
     dialect = dialect_of(layout.delimiter, layout.newline)
-    grid = _read_regular(records, layout, dialect) or _read_irregular(records, layout, dialect)
+    first = dialect.cells(records[int(np.argmax(np.diff(records.bounds)[:8]))]) or []
+    every = np.arange(len(records))
+    grid = None if records.faults else _read_regular(records.text, every, len(first), layout)
+    grid = grid or _read_mixed(records, layout) or _read_irregular(records, every, layout)
     if all(column.null_count for column in grid.columns):
         grid = grid.without(np.all([to_mask(column.is_null()) for column in grid.columns], axis=0))
     return grid
 
 
-def _read_regular(records: Records, layout: Layout, dialect: Dialect) -> Grid | None:
-    text, names = records.text, len(layout.names)
+def _read_mixed(records: Records, layout: Layout) -> Grid | None:
+    """Pick out the regular records, so that a few odd ones do not slow down all the others."""
+    if len(records) < _WORTH_SORTING:
+        return None
+    lines, names = strings(records.text, records.bounds), len(layout.names)
+    for count in dict.fromkeys((names, names + 1, names - layout.spare)):
+        if not (pattern := patterns.regular_record(count, layout, b'"' in records.text)):
+            continue
+        is_regular = to_mask(pc.match_substring_regex(lines, pattern))
+        is_regular[list(records.faults)] = False
+        if 4 * is_regular.sum() < len(records):
+            continue
+        data, bounds = characters(lines.filter(from_mask(is_regular)))
+        text = data[: bounds[-1]].tobytes()
+        if regular := _read_regular(text, np.flatnonzero(is_regular), count, layout):
+            return regular.merged(_read_irregular(records, np.flatnonzero(~is_regular), layout))
+    return None
+
+
+def _read_regular(text: bytes, indices: Indices, count: int, layout: Layout) -> Grid | None:
+    """The records in `text`, if each has `count` cells and Arrow splits them as `Dialect` would."""
+    dialect, names = dialect_of(layout.delimiter, layout.newline), len(layout.names)
     # Arrow would drop a byte-order mark, which here is inside the input.
-    if records.faults or text.startswith(_BOM) or _END_OF_FILE in text:
+    if text.startswith(_BOM) or _END_OF_FILE in text:
         return None
     quoted = b'"' in text
+    if not names - layout.spare <= count <= names + 1:
+        return None
     if quoted and not _has_regular_quotes(text, dialect):
         return None
-    if dialect.spaced:
-        text = _single_spaced(text)
-    first = dialect.cells(records[int(np.argmax(np.diff(records.bounds)[:8]))]) or []
-    if not names - layout.spare <= len(first) <= names + 1:
-        return None
     try:
-        columns = _split(text, layout.delimiter, len(first), quoted)
+        columns = _split(
+            _single_spaced(text) if dialect.spaced else text, layout.delimiter, count, quoted
+        )
     except pa.ArrowInvalid:
         return None
-    if len(columns[0]) != len(records):  # Arrow also ends a row at a stray CR
+    if len(columns[0]) != len(indices):  # Arrow also ends a row at a stray CR
         return None
     if not quoted and not dialect.spaced:
         columns = _trimmed(columns, text, dialect)
-    if any(column.null_count < len(records) for column in columns[names:]):
+    if any(column.null_count < len(indices) for column in columns[names:]):
         return None
-    columns += [pa.nulls(len(records), pa.string())] * (names - len(columns))
-    return Grid(columns[:names], np.arange(len(records)), [])
+    columns += [pa.nulls(len(indices), pa.string())] * (names - len(columns))
+    return Grid(columns[:names], indices, [])
 
 
-def _read_irregular(records: Records, layout: Layout, dialect: Dialect) -> Grid:
-    names = len(layout.names)
+def _read_irregular(records: Records, indices: Indices, layout: Layout) -> Grid:
+    dialect, names = dialect_of(layout.delimiter, layout.newline), len(layout.names)
     least = names - layout.spare
     lines, good, bad = [], [], []
-    for index, record in enumerate(records):
+    for index in indices.tolist():
+        record = records[index]
         cells = dialect.cells(record)
         if index in records.faults or cells is None:
             bad.append((index, records.faults.get(index, _UNCLOSED)))
@@ -135,16 +178,16 @@ def _text_columns(count: int) -> tuple[list[str], pyarrow.csv.ConvertOptions]:
 
 def _has_regular_quotes(text: bytes, dialect: Dialect) -> bool:
     """Also that no bare cell needs trimming, since Arrow does not say which cells were quoted."""
-    characters = np.frombuffer(text, np.uint8)
-    quotes = np.flatnonzero(characters == _QUOTE)
+    data = np.frombuffer(text, np.uint8)
+    quotes = np.flatnonzero(data == _QUOTE)
     if not are_regular(text, quotes, dialect):
         return False
     is_edge = np.zeros(256, np.bool_)
     is_edge[[dialect.delimiter[0], _CR, _LF]] = True
     for blank in dialect.padding.translate(None, b"\r\n"):
         if blank in text:
-            places = np.flatnonzero(characters == blank)
-            places = places[is_edge[characters[places - 1]] | is_edge[characters[places + 1]]]
+            places = np.flatnonzero(data == blank)
+            places = places[is_edge[data[places - 1]] | is_edge[data[places + 1]]]
             if (np.searchsorted(quotes, places) % 2 == 0).any():
                 return False
     return True
@@ -152,13 +195,13 @@ def _has_regular_quotes(text: bytes, dialect: Dialect) -> bool:
 
 def _single_spaced(text: bytes) -> bytes:
     """With each run of blanks between two cells made one space, and all other blanks dropped."""
-    characters = np.frombuffer(text.replace(b"\t", b" "), np.uint8)
+    data = np.frombuffer(text.replace(b"\t", b" "), np.uint8)
     # First the blanks that follow another or start a line, then those that end one.
     for side in (1, -1):
-        neighbour = np.roll(characters, side)
+        neighbour = np.roll(data, side)
         needless = (neighbour == _SPACE) | (neighbour == _CR) | (neighbour == _LF)
-        characters = characters[~(needless & (characters == _SPACE))]
-    return characters.tobytes()
+        data = data[~(needless & (data == _SPACE))]
+    return data.tobytes()
 
 
 def _trimmed(columns: list[pa.Array], text: bytes, dialect: Dialect) -> list[pa.Array]:

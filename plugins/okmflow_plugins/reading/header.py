@@ -10,8 +10,8 @@ from itertools import pairwise
 from okmflow_plugins.reading.arrays import spells_missing
 
 _NUMBER = re.compile(
-    r"[-+−]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+|\d{1,3}(?:[.,'’\s]\d{2,3})+(?:[.,]\d+)?)"
-    r"(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)"
+    r"[-+−($€£¥₹]{0,2}(?:\d+(?:[.,]\d*)?|[.,]\d+|\d{1,3}(?:[.,'’\s]\d{2,3})+(?:[.,]\d+)?)"
+    r"(?:[eE][-+]?\d+)?(?:\s?[$€£¥₹])?[-)]?|[-+−]?[iI]nf(?:inity)?"
 )
 _TIME = re.compile(r"\d{1,4}[-/.:]\d\d?[-/.:\dTZ+ ]*(?:[AP]M|UTC)?")
 
@@ -61,7 +61,7 @@ def judge_header(first: Sequence[str], below: Sequence[Sequence[str]]) -> Verdic
     alike = unlike = 0
     texts = []
     for cell, column in zip(first, columns, strict=True):
-        usual = _usual_shape(column)
+        usual = usual_shape(column)
         if usual is Shape.WORD and cell:
             texts.append((cell, column))
         elif usual is Shape.EMPTY:
@@ -102,7 +102,8 @@ def name_columns(cells: Sequence[str]) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _usual_shape(column: Sequence[str]) -> Shape:
+def usual_shape(column: Sequence[str]) -> Shape:
+    """What most of a column's filled cells look like."""
     shapes = Counter(map(shape, column))
     if shapes[Shape.WORD]:
         # A few distinct words might all be spellings of a missing value.

@@ -1,6 +1,7 @@
 """JSON records to typed rows: Arrow reads the stretches that fit their types, Python the rest."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,7 @@ _OPEN, _CLOSE = b"{}"
 _BLANK = b" \t\r\n"
 # Where Arrow fails, Python reads this much before Arrow is tried again, on ever longer stretches.
 _SLOW_RECORDS = 128
+_WORTH_RESPELLING = 64  # fewer records are read in Python sooner than the patterns are compiled
 
 
 class JsonParser:
@@ -32,7 +34,7 @@ class JsonParser:
         start, stretch = 0, len(records)
         while start < len(records):
             part = records.cut(start, start + min(stretch, batch_rows(types.width)))
-            if rows := _read_fitting(part, start, types):
+            if rows := _read_fitting(part, start, types) or _read_respelled(part, start, types):
                 yield rows
                 stretch *= 2
             elif len(part) > _SLOW_RECORDS:
@@ -82,6 +84,22 @@ def _batch(records: list[dict[str, Any]], types: Types) -> pa.RecordBatch:
         for (name, kind), field in zip(types.columns, types.schema, strict=True)
     ]
     return pa.RecordBatch.from_arrays(arrays, schema=types.schema)
+
+
+def _read_respelled(records: Records, start: int, types: Types) -> Rows | None:
+    """Arrow takes no number in quotes, nor a bare one in a column that a stray word made text."""
+    if len(records) < _WORTH_RESPELLING or records.faults or not types:
+        return None
+    lines = strings(records.text, records.bounds)
+    try:
+        for pattern, replacement in patterns.json_respellings(types):
+            lines = pc.replace_substring_regex(lines, pattern, replacement)
+    except pa.ArrowInvalid:  # too large for RE2
+        return None
+    data, bounds = characters(lines)
+    if (text := data[: bounds[-1]].tobytes()) == records.text:
+        return None
+    return _read_fitting(replace(records, text=text, bounds=bounds.astype(np.int64)), start, types)
 
 
 def _read_fitting(records: Records, start: int, types: Types) -> Rows | None:

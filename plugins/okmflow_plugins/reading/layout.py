@@ -46,6 +46,10 @@ class Layout:
     names: tuple[str, ...] = ()
     spare: int = 0
     """How many of the last `names` may be only a trailing separator: no name and no value yet."""
+    subheader: int = 0
+    """The last of the lines under the header that hold units or a rule. Those are rejected."""
+    remark: str = ""
+    """What else the summary should say."""
 
     def describe(self) -> str:
         """One line for the run's summary."""
@@ -58,6 +62,8 @@ class Layout:
             facts.append(f"{count} column{'s' * (count != 1)}")
             if count > 1:
                 facts[-1] += f" between {_DELIMITERS.get(self.delimiter, repr(self.delimiter))}"
+            else:
+                facts[-1] += " (set `delimiter` if there are more)"
             facts.append(f"header on line {self.start.line}" if self.header else "no header")
             if self.start.line and not self.header:
                 facts.append(f"data from line {self.start.line + 1}")
@@ -65,7 +71,7 @@ class Layout:
                 facts[-1] += " (a close call, which `header` settles)"
             if self.decimal == ",":
                 facts.append("decimal commas")
-        return ", ".join(facts)
+        return ", ".join(facts) + f"; {self.remark}" * bool(self.remark)
 
     @property
     def encoding_name(self) -> str:

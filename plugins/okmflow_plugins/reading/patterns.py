@@ -1,11 +1,12 @@
-"""RE2 patterns for records that certainly fit their types.
+"""RE2 patterns, which deal in one scan with the records that hold no surprise.
 
-They let the survey pass over most input in one scan, without parsing it. A pattern may miss a
-record that fits, which then is parsed. It must never match one that would widen a column.
+`csv_record` and `json_record` let the survey pass over input without parsing it. They may miss a
+record that fits, which then is parsed, but must never match one that would widen a column.
 """
 
 import json
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 from okmflow_plugins.reading.layout import Layout
@@ -13,6 +14,7 @@ from okmflow_plugins.reading.types import Kind, ListOf, Types
 
 # Beyond this, RE2's automaton outgrows its cache and is slower than parsing.
 _MOST_COLUMNS = 128
+_MOST_REPEATS = 1_000  # RE2's own limit
 
 _INT = r"-?(?:0|[1-9]\d{0,14})"  # 15 digits stay below 2^53
 _SCALARS: dict[Kind, str] = {
@@ -21,6 +23,7 @@ _SCALARS: dict[Kind, str] = {
     "float": _INT + r"(?:\.\d+)?(?:[eE][-+]?\d\d?)?",
     "bool": "true|false",
 }
+_NUMERIC = ("int", "long", "float")
 _GAPS = "NA|NaN|nan|null|NULL|N/A"
 
 
@@ -63,6 +66,20 @@ def _csv_cell(kind: Kind, layout: Layout) -> str:
     return f"(?:{value}|{quoted}|)"
 
 
+def regular_record(count: int, layout: Layout, quoted: bool) -> str | None:
+    """One whole record of `count` cells that needs none of the grammar's tolerance."""
+    if count > _MOST_REPEATS:
+        return None
+    separator, end = _literal(layout.delimiter), r"\r" if layout.newline == "\r" else r"\r?\n"
+    plain = rf'[^"\r\n\x1a\x{{feff}}{separator}'
+    if layout.delimiter == " ":
+        return rf"^[ \t]*(?:{plain}\t]+[ \t]+){{{count - 1}}}{plain}\t]+[ \t]*{end}$"
+    cell = f"{plain}]*"
+    if quoted:
+        cell = rf'(?:"(?:[^"\r\x1a]|"")*"|{plain} \t](?:{cell}{plain} \t])?|)'
+    return f"^(?:{cell}{separator}){{{count - 1}}}{cell}{end}$"
+
+
 def header_cell(name: str) -> str:
     """A cell that holds a column's name, perhaps after the byte-order mark of its file."""
     return rf'^\x{{feff}}?"?{_literal(name)}"?$'
@@ -82,8 +99,40 @@ def _json_value(kind: Kind) -> str:
         )
         return _repeated(r"\{", "|".join(members), r"\}")
     if kind == "text":
-        return r'"(?:[^"\\\n]|\\.)*"'
+        return rf'"(?:[^"\\\n]|\\.)*"|{_SCALARS["float"]}\b'
+    if kind in _NUMERIC:
+        return rf'{_SCALARS[kind]}\b|"(?:{_SCALARS[kind]}|{_GAPS}|)"'
     return f'"(?:{_GAPS}|)"' if kind == "gaps" else rf"(?:{_SCALARS.get(kind, 'null')})\b"
+
+
+def json_respellings(types: Types) -> list[tuple[str, str]]:
+    """Patterns and replacements that quote a number or unquote it, as its column's kind has it."""
+    kinds = defaultdict[str, set[Kind]](set)
+    for name, kind in _members(types):
+        kinds[name].add(kind)
+    # A pattern cannot tell how deep a key is, so all keys of one name must be of one kind.
+    names = defaultdict[Kind, list[str]](list)
+    for name, (kind, *others) in kinds.items():
+        if not others and name[:1].isalnum():
+            names[kind].append(_literal(json.dumps(name, ensure_ascii=False)))
+    respellings = []
+    for kind, keys in names.items():
+        key = rf"([{{,]\s*(?:{'|'.join(keys)})\s*:\s*)"
+        if kind == "text":
+            respellings.append((rf"{key}({_SCALARS['float']})\b", r'\1"\2"'))
+        elif kind in _NUMERIC:
+            respellings.append((rf'{key}"({_SCALARS[kind]})"', r"\1\2"))
+            respellings.append((rf'{key}"(?:{_GAPS}|)"', r"\1null"))
+    return respellings
+
+
+def _members(kind: Kind) -> Iterator[tuple[str, Kind]]:
+    if isinstance(kind, ListOf):
+        yield from _members(kind.item)
+    elif isinstance(kind, Types):
+        for member in kind.columns:
+            yield member
+            yield from _members(member[1])
 
 
 def _repeated(opening: str, item: str, closing: str) -> str:

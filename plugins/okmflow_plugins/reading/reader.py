@@ -1,5 +1,6 @@
 """The reader: bytes through a splitter and a parser, to pieces that say where they end."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -20,6 +21,7 @@ from okmflow_plugins.reading.types import Types
 
 # Large enough to hide the cost per batch, and small enough to stay in the processor's cache.
 _STEP_BYTES = 4 * 2**20
+_TOTAL = re.compile(rb'(?i)[\s,;|"]*+(?:(?:grand )?totals?|summe|gesamt):?"?[,;|\t]')
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class Reader:
 
     def read(self, records: Records) -> Iterator[Piece]:
         """The pieces in records that are already split."""
-        self._warnings += records.warnings
+        self._warnings += [*records.warnings, *_totals(records)]
         for rows in _merged(self._parser.parse(records, self.types)):
             if rows.bad and self._stop_at_bad_row:
                 yield from self._fail(records, rows)
@@ -154,6 +156,14 @@ def _concatenated(group: Sequence[Rows]) -> Rows:
         bad=[fault for rows in group for fault in rows.bad],
         batch=lambda: pa.concat_batches([rows.batch() for rows in group if len(rows.good)]),
     )
+
+
+def _totals(records: Records) -> Iterator[str]:
+    """A spreadsheet's last row of sums would be an outlier. Only the user can say that it is one."""
+    for index in range(max(len(records) - 3, 0), len(records)):
+        if _TOTAL.match(records[index]):
+            line = records.lines[index] + 1
+            yield f"line {line} looks like a row of totals. It was read like any other."
 
 
 def _unknown_declarations(layout: Layout, options: ReadOptions) -> list[str]:

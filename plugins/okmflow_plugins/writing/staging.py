@@ -5,11 +5,10 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
-import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from okmflow.plugin import RunError
@@ -47,18 +46,20 @@ class Staging:
         self.hold()
         return self.path / _STAGED.replace("*", secrets.token_hex(8))
 
-    def make_durable(self, *, keep: bool) -> None:
-        """Make the names durable. `keep` says that a checkpoint will depend on them."""
-        if keep:
-            (self.path / _KEEP).touch()
-        sync(self.path)
+    def keep_for(self, keeper: str) -> None:
+        """Tell other runs that the checkpoint known as `keeper` depends on this folder."""
+        (self.path / _KEEP).write_text(keeper, "ascii")
 
     def discard(self, but: Collection[str] = ()) -> None:
-        """Remove the staged files, except those named."""
+        """Remove what is staged, except what is named."""
         if self._lock.is_locked:
-            for file in self.path.glob(_STAGED):
-                if file.name not in but:
-                    file.unlink()
+            for path in self.path.glob(_STAGED):
+                if path.name in but:
+                    continue
+                if path.is_dir():  # workers may still be writing there; a later run tries again
+                    shutil.rmtree(path, ignore_errors=True)
+                else:
+                    path.unlink()
 
     def release(self) -> None:
         """Let go of the folder, and remove it unless it holds staged files."""
@@ -68,18 +69,18 @@ class Staging:
             self._lock.release()
 
 
-def sweep(target: Path, *, kept_too_unless: str | None = None) -> None:
+def sweep(target: Path, *, forgotten: str | None = None, but: Collection[Path] = ()) -> None:
     """Remove the staging folders for `target` that killed runs left and no checkpoint needs.
 
-    With `kept_too_unless`, only the checkpoints of owners that start with that text still count.
+    `forgotten` is the keeper whose checkpoint is gone.
     """
-    pattern = re.compile(re.escape(_prefix(target)) + "([0-9a-f]+)")
+    pattern = re.compile(re.escape(_prefix(target)) + "[0-9a-f]+")
     with suppress(OSError):  # tidying up is never a reason to fail
         for path in list(target.parent.iterdir()):
-            if match := pattern.fullmatch(path.name):
-                replaced = kept_too_unless is not None and not match[1].startswith(kept_too_unless)
+            if pattern.fullmatch(path.name) and path not in but:
                 with suppress(OSError), FileLock(path / _LOCK, blocking=False):
-                    if replaced or not (path / _KEEP).exists():
+                    keep = path / _KEEP
+                    if not keep.exists() or keep.read_text("ascii", "replace") == forgotten:
                         shutil.rmtree(path)
 
 
@@ -108,14 +109,3 @@ def make_folder(path: Path) -> None:
         make_folder(path.parent)
         path.mkdir(exist_ok=True)
         sync(path.parent)
-
-
-@contextmanager
-def explaining_failure(target: Path) -> Iterator[None]:
-    """Turn a full disk, a missing permission and the like into a message for the user."""
-    try:
-        yield
-    except (OSError, pa.ArrowException) as error:
-        code = getattr(error, "errno", None)
-        reason = os.strerror(code) if code else str(error)
-        raise RunError(f"cannot write {target}: {reason}") from error

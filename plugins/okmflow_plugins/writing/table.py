@@ -58,7 +58,7 @@ class TableEncoder:
 
     def encode(self, batch: pa.RecordBatch) -> bytes:
         arrays = named_columns(batch)
-        cells = {name: _cells(array) for name, array in arrays.items()}
+        cells: dict[str | None, list[str]] = {name: _cells(array) for name, array in arrays.items()}
         for name, array in arrays.items():
             column = self._columns.setdefault(name, _Column(_shortened(name)))
             column.numeric |= is_number(array.type)

@@ -60,6 +60,14 @@ class GrowingSchema:
             self.schema = pa.schema(fields.values())
         return changes
 
+    def adopt(self, other: Self) -> bool:
+        """Count another's rows as met here, if no row on either side would need converting."""
+        if self.schema and not self.schema.equals(other.schema):
+            return False
+        self.schema = other.schema
+        self._extreme |= other._extreme
+        return True
+
     def conform(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """A batch that the schema has grown for, in that schema."""
         columns = arranged(named_columns(batch), self.schema, batch.num_rows)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Self
 
-import anyio.to_thread
 from pydantic import Field, model_validator
 
 from okmflow.plugin import Options, PipelineError, PipelinePath, Sink, hookimpl
+from okmflow_plugins.writing.failures import writing_to
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -68,27 +68,23 @@ class FileSink(Sink[FileOptions]):
         from okmflow_plugins.sinks.file.writer import FileWriter
 
         self._writer = FileWriter(self.options, self.context)
-        await self._in_thread(lambda writer: writer.open())
+        await writing_to(self.options.path, self._writer.open)
 
     async def write(self, batch: pa.RecordBatch) -> None:
-        await self._in_thread(lambda writer: writer.write(batch))
+        assert self._writer
+        await writing_to(self.options.path, self._writer.write, batch)
 
     async def finish(self) -> None:
+        assert self._writer
         # A stop is how endless input ends. Finite input can be read again, to its real end.
         if self.context.finite and self.context.stopping.is_set():
             self.context.warn(f"the run was stopped early, so {self.options.path} was not written")
         else:
-            await self._in_thread(lambda writer: writer.finish())
+            await writing_to(self.options.path, self._writer.finish)
 
     async def close(self) -> None:
-        await self._in_thread(lambda writer: writer.close())
-
-    async def _in_thread(self, step: Callable[[FileWriter], None]) -> None:
         if self._writer:
-            from okmflow_plugins.writing.staging import explaining_failure
-
-            with explaining_failure(self.options.path):
-                await anyio.to_thread.run_sync(step, self._writer)
+            await writing_to(self.options.path, self._writer.close)
 
 
 @hookimpl

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import anyio.to_thread
 from pydantic import BeforeValidator, ByteSize, Field
 
-from okmflow.plugin import Duration, Options, PipelinePath, Sink, hookimpl
+from okmflow.plugin import Duration, Options, PipelinePath, SharedSink, hookimpl
 from okmflow_plugins.sinks.parquet.ledger import Ledger
+from okmflow_plugins.writing.failures import writing_to
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from okmflow_plugins.sinks.parquet.shares import ShareWriter
     from okmflow_plugins.sinks.parquet.writer import PartWriter
 
 
 class Roll(Options):
-    every: Duration = Field(600, description="The longest that a row waits to be published.")
+    every: Duration = Field(
+        default=600, description="The longest that a row waits to be published."
+    )
     size: ByteSize = Field(
-        ByteSize(128_000_000), gt=0, description="About how large a part may grow, such as `128MB`."
+        default=ByteSize(128_000_000),
+        gt=0,
+        description="About how large a part may grow, such as `128MB`.",
     )
 
 
@@ -48,11 +53,14 @@ class ParquetOptions(Options):
     )
 
 
-class ParquetSink(Sink[ParquetOptions]):
+class ParquetSink(SharedSink[ParquetOptions]):
     """Writes each row exactly once, to a folder of Parquet files that are always whole."""
 
     type_name = "parquet"
-    _writer: PartWriter | None = None
+    _parts: PartWriter
+    _share: ShareWriter
+    _writer: PartWriter | ShareWriter | None = None
+    """Whichever of the two this instance has opened."""
 
     @property
     def outputs(self) -> Sequence[Path]:
@@ -66,27 +74,36 @@ class ParquetSink(Sink[ParquetOptions]):
         # Imported here, so that checking a pipeline file does not load pyarrow.
         from okmflow_plugins.sinks.parquet.writer import PartWriter
 
-        self._writer = PartWriter(self.options, self.context, self.state)
-        await self._in_thread(lambda writer: writer.open())
+        self._writer = self._parts = PartWriter(self.options, self.context, self.state)
+        await writing_to(self.options.path, self._parts.open)
 
     async def write(self, batch: pa.RecordBatch) -> None:
-        await self._in_thread(lambda writer: writer.write(batch))
+        assert self._writer
+        await writing_to(self.options.path, self._writer.write, batch)
 
     async def prepare(self, final: bool) -> None:
-        await self._in_thread(lambda writer: writer.prepare(final))
+        await writing_to(self.options.path, self._parts.prepare, final)
 
     async def publish(self) -> None:
-        await self._in_thread(lambda writer: writer.publish())
+        await writing_to(self.options.path, self._parts.publish)
 
     async def close(self) -> None:
-        await self._in_thread(lambda writer: writer.close())
-
-    async def _in_thread(self, step: Callable[[PartWriter], None]) -> None:
         if self._writer:
-            from okmflow_plugins.writing.staging import explaining_failure
+            await writing_to(self.options.path, self._writer.close)
 
-            with explaining_failure(self.options.path):
-                await anyio.to_thread.run_sync(step, self._writer)
+    async def invite(self) -> bytes:
+        return await writing_to(self.options.path, self._parts.invite)
+
+    async def open_share(self, invitation: bytes) -> None:
+        from okmflow_plugins.sinks.parquet.shares import ShareWriter
+
+        self._writer = self._share = ShareWriter(invitation, self.options.roll.size)
+
+    async def end_share(self) -> bytes:
+        return await writing_to(self.options.path, self._share.end)
+
+    async def accept(self, token: bytes) -> None:
+        await writing_to(self.options.path, self._parts.accept, token)
 
 
 @hookimpl

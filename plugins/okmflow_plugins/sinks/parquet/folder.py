@@ -29,9 +29,12 @@ class Folder:
         )
         self._pipeline = context.pipeline_id[:10]
         self._owner = self._pipeline + _digest(context.name)[:6]
-        # Staging beside the folder keeps it clean, for Polars and for whoever empties it.
-        self._beside = self.path if self.path.name else self.path / "parts"
+        # The state folder is among these paths, so they tell this pipeline from its neighbours.
+        self.keeper = _digest("\0".join(map(str, context.own_paths)))
+        # Staging beside the folder keeps it clean, for Polars and for whoever empties it. But it
+        # must not leave the pipeline's own folder, which may be moved.
         self._inside = self.path / "parts"
+        self._beside = self._inside if base.resolve().is_relative_to(self.path) else self.path
 
     def create(self) -> None:
         if self.path.exists() and not self.path.is_dir():
@@ -46,11 +49,13 @@ class Folder:
         match = _PART.fullmatch(name)
         return match is not None and match["owner"].startswith(self._pipeline)
 
-    def name_part(self, at_least: int, ignoring: Collection[str]) -> tuple[int, str]:
-        """The number and the name of a part that sorts after those in the folder."""
+    def next_number(self, ignoring: Collection[str]) -> int:
+        """The number of a part that sorts after those in the folder."""
         matches = map(_PART.fullmatch, set(self.parts()).difference(ignoring))
-        number = max([at_least, *(int(match["number"]) + 1 for match in matches if match)])
-        return number, f"part-{number:08}-okmflow-{self._owner}.parquet"
+        return max((int(match["number"]) for match in matches if match), default=0) + 1
+
+    def part_name(self, number: int) -> str:
+        return f"part-{number:08}-okmflow-{self._owner}.parquet"
 
     def fields_of(self, name: str) -> list[pa.Field]:
         """A part's columns, or none if it cannot be read."""
@@ -84,10 +89,10 @@ class Folder:
             return inside
         return beside
 
-    def sweep(self, *, replacing: bool) -> None:
-        """Remove what killed runs left staged: all of other pipelines', if they are replaced."""
-        for target in (self._beside, self._inside):
-            sweep(target, kept_too_unless=self._pipeline if replacing else None)
+    def sweep(self, *, fresh: bool) -> None:
+        """Remove what killed runs left staged, and after `--fresh` what the old state held."""
+        for target in {self._beside, self._inside}:
+            sweep(target, forgotten=self.keeper if fresh else None, but=self.staging_places())
 
 
 def is_okmflow_part(name: str) -> bool:

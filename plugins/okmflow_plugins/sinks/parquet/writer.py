@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import time
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ import pyarrow as pa
 from okmflow.plugin import Context, Entries, PipelineError, RunError
 from okmflow_plugins.sinks.parquet.folder import Folder, is_okmflow_part
 from okmflow_plugins.sinks.parquet.ledger import Ledger, Staged
+from okmflow_plugins.sinks.parquet.shares import invitation_to, pieces_of
 from okmflow_plugins.writing.parquet import (
     GrowingParquet,
     join_segments,
@@ -47,6 +49,9 @@ class PartWriter:
         """Whole files that no checkpoint knows of yet."""
         self._needed = {staged.file for staged in self._ledger.staged}
         """Files that the stored checkpoint may name."""
+        self._invited: Path | None = None
+        """Where this run's workers stage."""
+        self._swept = False
         self._ending = False
 
     def open(self) -> None:
@@ -60,7 +65,6 @@ class PartWriter:
             self._columns = GrowingSchema.from_bytes(self._state[_SCHEMA_KEY])
         if self._options.existing != "replace":
             self._ledger.replacing = []
-        self._folder.sweep(replacing=bool(self._ledger.replacing))
 
     def _recover(self, moved: bool) -> None:
         """Check that the staged files are there, and seal the one that was still growing."""
@@ -80,8 +84,7 @@ class PartWriter:
                 or (moved and staged.part not in self._folder.parts())
             ):
                 raise self._lost(staged, file, moved)
-        if self._staging:
-            self._staging.discard(but=self._needed | {staged.file for staged in self._sealed})
+        self._discard_unneeded()
         if self._sealed:
             self._context.request_checkpoint()
 
@@ -140,6 +143,29 @@ class PartWriter:
         if self._growing.data_bytes >= size:
             self._roll()
 
+    def invite(self) -> bytes:
+        if not self._invited:
+            self._invited = self._new_file()
+            self._invited.mkdir()
+        return invitation_to(self._invited, self._columns)
+
+    def accept(self, token: bytes) -> None:
+        """A large piece that has the folder's columns becomes a part as it is.
+
+        Any other is written anew, so that small shares are joined and columns only ever grow.
+        """
+        assert self._invited, "a token answers an invitation"
+        for piece in pieces_of(token):
+            file = self._invited / piece.file
+            length = file.stat().st_size
+            if length >= _SMALL_SEGMENT_BYTES and self._columns.adopt(piece.columns):
+                self._roll()
+                self._sealed.append(Staged(file.rename(self._new_file()).name, length, piece.rows))
+            else:
+                for batch in read_segments(file, [length]):
+                    self.write(batch)
+                file.unlink()
+
     def _warn_of(self, changes: list[str]) -> None:
         pattern = str(self._folder.path / "*.parquet").replace("'", "''")
         self._context.warn(
@@ -182,7 +208,7 @@ class PartWriter:
         self._ending = final
         if final or time.monotonic() - self._growing_since >= self._options.roll.every:
             self._roll()
-        staged = [self._named(sealed) for sealed in self._sealed]
+        staged = self._named(self._sealed)
         self._sealed = []
         if growing := self._growing:
             growing.end_segment()
@@ -191,16 +217,23 @@ class PartWriter:
             for entry in set(staged).difference(self._ledger.staged):
                 sync(self._staging.path / entry.file)
             if files := {entry.file for entry in staged} - self._needed:
-                self._staging.make_durable(keep=self._context.durable)
+                if self._context.durable:
+                    self._staging.keep_for(self._folder.keeper)
+                sync(self._staging.path)
                 self._needed |= files
         self._ledger.staged = staged
         self._ledger.save(self._state)
         self._state[_SCHEMA_KEY] = self._columns.to_bytes()
 
-    def _named(self, sealed: Staged) -> Staged:
-        number, part = self._folder.name_part(self._ledger.next_part, self._ledger.replacing)
-        self._ledger.next_part = number + 1
-        return Staged(sealed.file, sealed.length, sealed.rows, part)
+    def _named(self, sealed: list[Staged]) -> list[Staged]:
+        if not sealed:
+            return []
+        first = max(self._ledger.next_part, self._folder.next_number(self._ledger.replacing))
+        self._ledger.next_part = first + len(sealed)
+        return [
+            replace(staged, part=self._folder.part_name(number))
+            for number, staged in enumerate(sealed, first)
+        ]
 
     def publish(self) -> None:
         ledger = self._ledger
@@ -216,8 +249,17 @@ class PartWriter:
             ledger.staged = [staged for staged in ledger.staged if not staged.part]
             ledger.save(self._state)
         self._needed = {staged.file for staged in ledger.staged}
+        self._discard_unneeded()
+        if not self._swept:  # not in `open`, where a fresh start may yet be refused
+            self._folder.sweep(fresh=self._context.fresh)
+            self._swept = True
+
+    def _discard_unneeded(self) -> None:
         if self._staging:
-            self._staging.discard(but=self._needed | {staged.file for staged in self._sealed})
+            in_use = {staged.file for staged in self._sealed}
+            if self._invited:
+                in_use.add(self._invited.name)
+            self._staging.discard(but=self._needed | in_use)
 
     def _move_into_folder(self, staging: Staging, parts: dict[str, str]) -> None:
         for file, part in parts.items():

@@ -5,6 +5,7 @@ import select
 import sys
 import threading
 from concurrent.futures import Future, wait
+from typing import TextIO
 
 import anyio.from_thread
 
@@ -20,9 +21,9 @@ class StandardOutput:
     def __init__(self) -> None:
         if sys.stdout is None:
             raise RunError("cannot write to standard output: it is closed")
-        self._stream = sys.stdout
-        self._descriptor = sys.stdout.fileno() if sys.stdout is sys.__stdout__ else None
-        self.is_terminal = sys.stdout.isatty()
+        self._stream: TextIO = sys.stdout
+        self._descriptor = self._stream.fileno() if sys.stdout is sys.__stdout__ else None
+        self.is_terminal = self._stream.isatty()
         if self.is_terminal and os.name == "nt":
             self._descriptor = None  # the console takes text, not UTF-8
 

@@ -1,7 +1,7 @@
 """The `files` source: CSV, JSON and Parquet files, each row once, whatever happens to them.
 
-`discovery` lists the files, `identity` tells which are known, and `planner` writes what is unread
-in the `ledger`. `share_reader` then reads it, through `text_file` or `parquet_file`.
+The `planner` has `discovery` list the files, `identity` tell which are known, and `inspection` write
+what is unread in the `ledger`. `share_reader` then reads it, through `text_file` or `parquet_file`.
 """
 
 from okmflow.plugin import hookimpl

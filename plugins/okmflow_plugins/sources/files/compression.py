@@ -7,16 +7,20 @@ import lzma
 import re
 import zlib
 from collections.abc import Iterator
+from pathlib import PurePath
 from typing import Any
 
 import pyarrow as pa
 
 from okmflow_plugins.sources.files.content import Bytes, FileChanged
+from okmflow_plugins.sources.files.messages import Unfinished
 
 _MAGIC = re.compile(
     rb"(?P<gzip>\x1f\x8b)|(?P<zstd>\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18)"
     rb"|(?P<bzip2>BZh[1-9](1AY&SY|\x17rE8P))|(?P<xz>\xfd7zXZ\x00)"
 )
+_SHORTEST = 10  # bytes; no magic number is longer, and no whole file with a record in it shorter
+_FIRST_BYTE = {".gz": b"\x1f", ".zst": b"\x28", ".bz2": b"B", ".xz": b"\xfd"}
 _STEP = 64 << 10
 
 
@@ -32,6 +36,12 @@ def compression_of(head: bytes) -> str | None:
     """Judged by content alone, since files are often misnamed."""
     match = _MAGIC.match(head)
     return match.lastgroup if match else None
+
+
+def check_has_begun(name: str, head: bytes) -> None:
+    """The first few bytes of a compressed file must not be taken for a line of text."""
+    if 0 < len(head) < _SHORTEST and head[:1] == _FIRST_BYTE.get(PurePath(name).suffix.lower()):
+        raise Unfinished("is cut short or still being written: it has only a few bytes")
 
 
 def chunks(file: io.RawIOBase, compression: str | None, start: int, size: int) -> Iterator[bytes]:

@@ -9,11 +9,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from okmflow_plugins.sources.files.birth import birth_time
+
 _BLOCK = 16 << 10
 _BLOCKS = 64
 _CHECKSUMMED = 64 << 20
 """How much of a file's start is compared in full. Beyond it, only spaced blocks are."""
-_LONGEST_HEAD = 64 << 10
+LONGEST_HEAD = 64 << 10
 
 
 class FileChanged(Exception):
@@ -45,7 +47,7 @@ class Fingerprint(NamedTuple):
 
 def head_length(size: int) -> int:
     """A power of two, so that a new file need only be looked up under a few lengths."""
-    return min(1 << (size.bit_length() - 1), _LONGEST_HEAD)
+    return min(1 << (size.bit_length() - 1), LONGEST_HEAD)
 
 
 class Bytes(ABC):
@@ -110,6 +112,10 @@ class Content(Bytes):
 
     def fileno(self) -> int:
         return self._file.fileno()
+
+    @property
+    def born(self) -> int | None:
+        return birth_time(self.fileno())
 
     def read(self, start: int, length: int) -> bytes:
         self._file.seek(start)

@@ -1,11 +1,12 @@
 """Which of the files on disk are ones that were seen before.
 
 A file is a known one if it begins with all the bytes planned of that one, and something more ties
-the two together: the name, the modification time, or the inode. Content alone is not enough, as a
-new file may equal an old one. Nor is the rest, as names and inodes are reused. Each record is
-claimed by at most one file, so a copy of a file that is still there is a new file.
+the two together: the name, the modification time, the inode, or the marks of rotation. Content alone
+is not enough, as a new file may equal an old one. Nor is the rest, as names and inodes are reused.
+Each record is claimed by at most one file, so a copy of a file that is still there is a new file.
 """
 
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 from okmflow_plugins.sources.files.compression import Unpacked, compression_of
 from okmflow_plugins.sources.files.content import (
+    LONGEST_HEAD,
     Bytes,
     Content,
     FileChanged,
@@ -22,7 +24,11 @@ from okmflow_plugins.sources.files.content import (
     Stamp,
     head_length,
 )
-from okmflow_plugins.sources.files.ledger import PARQUET, Record
+from okmflow_plugins.sources.files.ledger import Record
+
+ROTATION_SECONDS = 2
+"""How long rotation is given to empty or remove a file that it has just copied."""
+_PACKING_BYTES = 512  # compression can make a small file larger, by its header
 
 
 class Match(NamedTuple):
@@ -31,6 +37,9 @@ class Match(NamedTuple):
     """The file's stamp when it was compared."""
     packed: bool = False
     """The file is the known one after compression, as log rotation leaves it."""
+
+
+_Comparison = Callable[[str, Content], Match | None]
 
 
 class Matcher:
@@ -70,7 +79,7 @@ class Matcher:
     def _unmatched(self) -> list[str]:
         return sorted(self._files.keys() - self.matches.keys() - self.failed.keys())
 
-    def _try(self, name: str, compare: "_Comparison") -> None:
+    def _try(self, name: str, compare: _Comparison) -> None:
         try:
             with Content(self._folder / name) as content:
                 if content.stamp.inode != self._files[name].inode:
@@ -82,51 +91,47 @@ class Matcher:
         except (OSError, FileChanged) as error:
             self.failed[name] = error
 
-    def _by_inode(self) -> Iterator[tuple[str, "_Comparison"]]:
+    def _by_inode(self) -> Iterator[tuple[str, _Comparison]]:
         return self._by(lambda name, stamp: stamp.inode)
 
-    def _by_name(self) -> Iterator[tuple[str, "_Comparison"]]:
+    def _by_name(self) -> Iterator[tuple[str, _Comparison]]:
         return self._by(lambda name, stamp: name)
 
-    def _by(self, key: Callable[[str, Stamp], object]) -> Iterator[tuple[str, "_Comparison"]]:
+    def _by(self, key: Callable[[str, Stamp], object]) -> Iterator[tuple[str, _Comparison]]:
         candidates = defaultdict(list)
         for file_id, record in self.unclaimed.items():
             candidates[key(record.name, record.stamp)].append(file_id)
 
         def compare(name: str, content: Content) -> Match | None:
             for file_id in reversed(candidates[key(name, content.stamp)]):
-                if self._is_tied(file_id, name, content.stamp) and self._holds(content, file_id):
+                if self._is_tied(file_id, name, content) and self._holds(content, file_id):
                     return Match(file_id, content.stamp)
             return None
 
         names = self._unmatched()
         return ((name, compare) for name in names if key(name, self._files[name]) in candidates)
 
-    def _by_content(self) -> Iterator[tuple[str, "_Comparison"]]:
+    def _by_content(self) -> Iterator[tuple[str, _Comparison]]:
         index = _Index(self.unclaimed)
 
         def compare(name: str, content: Content) -> Match | None:
-            stamp = content.stamp
-            for file_id in index.find(content, lambda i: self._is_tied(i, name, stamp)):
-                return Match(file_id, stamp)
-            if compression := compression_of(content.first_bytes()):
-                whole = Planned(content, content.fingerprint(stamp.size))
-                unpacked = Unpacked(whole, compression)
-                for file_id in index.find(unpacked, lambda i: self._is_tied(i, name, stamp)):
-                    if self._records[file_id].layout != PARQUET:
-                        return Match(file_id, stamp, packed=True)
+            for data in _views(content):
+                for file_id in index.find(data, lambda i: self._is_tied(i, name, content)):
+                    if data is content or not self._records[file_id].is_parquet:
+                        return Match(file_id, content.stamp, packed=data is not content)
             return None
 
         return ((name, compare) for name in self._unmatched())
 
-    def _is_tied(self, file_id: int, name: str, stamp: Stamp) -> bool:
+    def _is_tied(self, file_id: int, name: str, content: Content) -> bool:
         if (record := self.unclaimed.get(file_id)) is None:
             return False
         if name == record.name:
             return not record.replaced
         return (
-            stamp.modified == record.stamp.modified
-            or (stamp.inode == record.stamp.inode and stamp.size > record.stamp.size)
+            content.stamp.modified == record.stamp.modified
+            or _is_same_inode(content, record)
+            or name.startswith((f"{record.name}.", f"{record.name}-"))  # as in log.csv.1.gz
             # Rotation by copying: the content has just left its name, which is still in use.
             or (record.gone_since is None and record.name in self._files)
         )
@@ -135,8 +140,8 @@ class Matcher:
         record = self._records[file_id]
         grew = content.stamp.inode == record.stamp.inode and content.stamp.size > record.stamp.size
         if grew and file_id in self._seen:
-            return content.resembles(record.fingerprint)
-        return content.starts_with(record.fingerprint)
+            return content.resembles(record.identity)
+        return content.starts_with(record.identity)
 
     def _hold_back_moved(self) -> None:
         """A file that is renamed while its folder is being listed can show under both names."""
@@ -149,8 +154,48 @@ class Matcher:
                         continue
                 self.failed[name] = FileChanged()
 
+    def fresh_copies(self) -> set[str]:
+        """New files that are being copied or compressed from a known one that is still there.
 
-_Comparison = Callable[[str, Content], Match | None]
+        Rotation is about to empty or remove the original, and then they are no longer new.
+        """
+        now = time.time()
+        names = [
+            name
+            for name in self._unmatched()
+            if abs(now - self._files[name].changed / 1e9) < ROTATION_SECONDS
+        ]
+        if not (names and self.matches):
+            return set()
+        sizes = {match.file_id: match.stamp.size for match in self.matches.values()}
+        index = _Index({file_id: self._records[file_id] for file_id in sizes})
+
+        def is_copy(content: Content, data: Bytes) -> bool:
+            least = content.stamp.size - (0 if data is content else _PACKING_BYTES)
+            return index.has_start_of(data, lambda file_id: sizes[file_id] >= least)
+
+        copies = set()
+        for name in names:
+            with suppress(OSError, FileChanged), Content(self._folder / name) as content:
+                if any(is_copy(content, data) for data in _views(content)):
+                    copies.add(name)
+        return copies
+
+
+def _is_same_inode(content: Content, record: Record) -> bool:
+    """A deleted file's inode is soon reused. Without birth times, only growth speaks against it."""
+    if content.stamp.inode != record.stamp.inode:
+        return False
+    if record.born and (born := content.born):
+        return born == record.born
+    return content.stamp.size > record.stamp.size
+
+
+def _views(content: Content) -> Iterator[Bytes]:
+    """The file's bytes, and then what they hold if they are compressed."""
+    yield content
+    if compression := compression_of(content.first_bytes()):
+        yield Unpacked(Planned(content, content.fingerprint(content.stamp.size)), compression)
 
 
 class _Index:
@@ -160,7 +205,7 @@ class _Index:
         self._ids: dict[Fingerprint, list[int]] = defaultdict(list)
         self._by_head: dict[tuple[int, int], dict[int, list[int]]] = defaultdict(dict)
         for file_id, record in records.items():
-            known = record.fingerprint
+            known = record.identity
             self._ids[known].append(file_id)
             sizes = self._by_head[head_length(known.size), known.head]
             sizes.setdefault(known.size, []).append(file_id)
@@ -176,3 +221,11 @@ class _Index:
             if any(map(eligible, sizes[size])):
                 with suppress(FileChanged):
                     yield from filter(eligible, self._ids.get(data.fingerprint(size), ()))
+
+    def has_start_of(self, data: Bytes, eligible: Callable[[int], bool]) -> bool:
+        """Whether `data` begins with an eligible one, or with a long part of one."""
+        with suppress(FileChanged):
+            alike = self._by_head.get((LONGEST_HEAD, data.head(LONGEST_HEAD)), {})
+            if any(eligible(file_id) for ids in alike.values() for file_id in ids):
+                return True
+        return any(self.find(data, eligible))

@@ -37,10 +37,6 @@ class Messages:
             name = os.path.normpath(self._context.pipeline_folder.resolve() / name)
         return name.encode(errors="surrogateescape").decode(errors="replace")
 
-    def begin_plan(self) -> None:
-        """Warnings are limited for each plan, so that a long `follow` does not fall silent."""
-        self._told.clear()
-
     def warn(self, kind: str, message: str) -> None:
         _limited(self._told, self._context.warn, kind, message)
 
@@ -77,8 +73,9 @@ class Messages:
                 self._noted[description] = 1
                 self.note("have other layouts", f"{self.shown(names[0])}{others}: {description}")
 
-    def listed(self, listing: Listing, first: bool) -> None:
+    def begin_plan(self, listing: Listing, first: bool) -> None:
         """Report paths that lead nowhere. Once following, files may come and go."""
+        self._told.clear()  # so that a long `follow` does not fall silent
         for problem in listing.unreadable:
             self.fail(f"cannot read {problem}")
         if not first:

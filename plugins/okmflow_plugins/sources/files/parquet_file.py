@@ -1,8 +1,11 @@
 """One Parquet file: telling whether it is whole, cutting it into spans, and reading a span."""
 
 import os
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
+from itertools import accumulate
 from typing import Self
 
 import pyarrow as pa
@@ -11,7 +14,7 @@ import pyarrow.parquet as pq
 from okmflow.tables import find_column
 from okmflow_plugins.reading import Unreadable
 from okmflow_plugins.sources.files.content import Content
-from okmflow_plugins.sources.files.ledger import Span
+from okmflow_plugins.sources.files.ledger import PARQUET, Span, digest
 from okmflow_plugins.sources.files.messages import Unfinished
 
 _MAGIC = b"PAR1"
@@ -40,8 +43,16 @@ def no_footer() -> Unfinished:
 
 
 class ParquetFile:
-    def __init__(self, origin: str, content: Content, int96_unit: str = "us") -> None:
+    def __init__(
+        self,
+        origin: str,
+        content: Content,
+        int96_unit: str = "us",
+        footer: pq.FileMetaData | None = None,
+    ) -> None:
+        """`footer` is that of an earlier opening of the same file, to save parsing it again."""
         self._origin = origin
+        self.footer = footer
         tail = _tail(content)
         if tail[4:] == _ENCRYPTED:
             raise Unreadable(f"{origin} is encrypted Parquet, which is not supported.")
@@ -53,7 +64,23 @@ class ParquetFile:
         with self._naming_damage():
             self._file = self._open(int96_unit)
             self.schema: pa.Schema = self._file.schema_arrow
-        self.groups: int = self._file.num_row_groups
+        self.footer = self._file.metadata
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        """The number of rows before each row group, and then that of all."""
+        groups = map(self._file.metadata.row_group, range(self._file.num_row_groups))
+        return [0, *accumulate(group.num_rows for group in groups)]
+
+    @property
+    def rows(self) -> int:
+        return self._starts[-1]
+
+    @property
+    def layout(self) -> str:
+        """Stands for the columns, in the file's own terms, which outlast Arrow's releases."""
+        columns = [(column.path, column.physical_type) for column in self._file.schema]
+        return PARQUET + digest(repr(columns).encode())
 
     def __enter__(self) -> Self:
         return self
@@ -64,6 +91,7 @@ class ParquetFile:
     def _open(self, int96_unit: str) -> pq.ParquetFile:
         return pq.ParquetFile(
             self._source,
+            metadata=self.footer,
             pre_buffer=False,  # with the next line: hold a page of each column, not a row group
             buffer_size=1 << 16,
             coerce_int96_timestamp_unit=int96_unit,
@@ -78,23 +106,21 @@ class ParquetFile:
             reason = " ".join(str(error).split())
             raise Unreadable(f"{self._origin} cannot be read as Parquet: {reason}") from None
 
-    def spans(self, first: int) -> list[Span]:
-        """The row groups from `first` on, one to a span unless there are very many."""
-        if (count := self.groups - first) <= 0:
+    def spans(self, planned: int) -> list[Span]:
+        """All but the first `planned` rows, a row group to a span unless there are very many."""
+        if planned >= self.rows:
             return []
-        step = -(-count // _MOST_SPANS)
-        rows = [self._file.metadata.row_group(group).num_rows for group in range(self.groups)]
-        bytes_per_row = self.data_size / max(sum(rows), 1)
         with self._naming_damage():
             unit = self._int96_unit()
-        ranges = (
-            (start, min(start + step, self.groups)) for start in range(first, self.groups, step)
-        )
-        return [
-            Span(start, 0, stop, round(held * bytes_per_row), unit)
-            for start, stop in ranges
-            if (held := sum(rows[start:stop]))
-        ]
+        starts, groups = self._starts, self._file.num_row_groups
+        first = bisect_right(starts, planned) - 1
+        step = -(-(groups - first) // _MOST_SPANS)
+        spans = []
+        for group in range(first, groups, step):
+            stop, row = min(group + step, groups), max(planned - starts[group], 0)
+            if held := starts[stop] - starts[group] - row:
+                spans.append(Span(group, row, stop, self.data_size * held // self.rows, unit))
+        return spans
 
     def _int96_unit(self) -> str:
         """Microseconds reach the year 9999; nanoseconds are chosen only where they lose less."""

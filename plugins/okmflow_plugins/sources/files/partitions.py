@@ -5,6 +5,7 @@ from collections.abc import Container, Iterable, Mapping
 from urllib.parse import unquote
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from okmflow.tables import scalar_of
 
@@ -48,9 +49,22 @@ def partition_columns(name: str, text: Container[str]) -> dict[str, pa.Scalar]:
     return columns
 
 
-def with_partitions(batch: pa.RecordBatch, columns: Mapping[str, pa.Scalar]) -> pa.RecordBatch:
-    """Add the columns that the file does not hold itself."""
+def with_partitions(
+    batch: pa.RecordBatch, columns: Mapping[str, pa.Scalar], own: Container[str]
+) -> pa.RecordBatch:
+    """Supply the columns other than those that the file is known to hold itself."""
     for key, value in columns.items():
-        if key not in batch.schema.names:
+        if key in own:
+            continue
+        if (index := batch.schema.get_field_index(key)) < 0:
             batch = batch.append_column(key, pa.repeat(value, batch.num_rows))
+        else:  # another text file has this column, or some of this one's JSON objects do
+            batch = batch.set_column(index, key, _filled(batch[index], value))
     return batch
+
+
+def _filled(column: pa.Array, value: pa.Scalar) -> pa.Array:
+    try:
+        return pc.fill_null(column, value.cast(column.type))
+    except pa.ArrowException:
+        return pa.repeat(value, len(column)) if column.null_count == len(column) else column

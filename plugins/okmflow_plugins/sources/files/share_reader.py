@@ -1,16 +1,16 @@
 """Reads a share into steps: a batch, its rejects, and the changes that move the state past it."""
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from okmflow.plugin import Reject, RunError
 from okmflow.tables import ColumnLookup, select_columns
-from okmflow_plugins.reading import Types
-from okmflow_plugins.sources.files.content import Content
+from okmflow_plugins.sources.files.content import Content, Stamp
 from okmflow_plugins.sources.files.ledger import Ledger, Record
 from okmflow_plugins.sources.files.messages import FILE_PROBLEMS, Messages
 from okmflow_plugins.sources.files.parquet_file import ParquetFile
@@ -44,6 +44,7 @@ class ShareReader:
         self._folder = folder
         self._ledger = ledger
         self._messages = messages
+        self._last_footer: dict[Stamp, pq.FileMetaData] = {}
 
     def steps(self, share: Share) -> Generator[Step]:
         with closing(self._steps(share)) as steps:
@@ -52,19 +53,22 @@ class ShareReader:
     def _steps(self, share: Share) -> Generator[Step]:
         before = share.before
         for part in share.parts:
+            if not self._ledger.knows(part.file_id):  # a stored plan can outlast its files
+                continue
             record = self._ledger.record(part.file_id)
-            partitions = partition_columns(record.name, self._ledger.text_partitions)
             try:
                 for batch, rejects, done in self._read(part, record):
-                    if batch is not None:
-                        batch = self._select(with_partitions(batch, partitions))
                     changes = self._ledger.entries.take_changes()
                     yield Step(batch, rejects, changes, before + done * part.size)
             except FILE_PROBLEMS as error:
                 self._messages.problem(record.name, error)
             before += part.size
 
-    def _select(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+    def _shaped(self, batch: pa.RecordBatch, record: Record, own: Sequence[str]) -> pa.RecordBatch:
+        """With the columns that the folders supply, and then only those that are wanted."""
+        if "=" in record.name:
+            partitions = partition_columns(record.name, self._ledger.text_partitions)
+            batch = with_partitions(batch, partitions, own)
         if self._settings.columns is None:
             return batch
         lookup = ColumnLookup(memory=self._ledger.entries)
@@ -86,26 +90,33 @@ class ShareReader:
             raise RunError(f"{origin} is partly read as text, so `format` cannot be parquet yet.")
         file = TextFile(origin, content, record.fingerprint, options, self._settings.follow)
         layout = self._ledger.layout(record.layout)
-        for piece in file.pieces(layout, self._ledger.types or Types(), record.position):
+        mendable = options.on_bad_row == "fail" and file.compression is None
+        for piece in file.pieces(layout, self._ledger.types, record.position):
             for warning in piece.warnings:
                 self._messages.warn("gave warnings", warning)
-            record = record._replace(position=piece.end)
+            passed = None
+            if mendable and piece.end.offset:
+                passed = content.fingerprint(piece.end.offset, record.passed)
+            record = record._replace(position=piece.end, passed=passed)
             self._ledger.put(part.file_id, record)
-            self._ledger.set_types(piece.types)
-            yield piece.batch, piece.rejects, max(1 - file.bytes_left() / part.size, 0)
+            self._ledger.widen_types(record.turn, piece.types)
+            batch = None if piece.batch is None else self._shaped(piece.batch, record, layout.names)
+            yield batch, piece.rejects, max(1 - file.bytes_left() / part.size, 0)
         if file.is_read(record.position):
-            self._ledger.put(part.file_id, record._replace(finished=True))
+            self._ledger.put(part.file_id, record._replace(finished=True, passed=None))
             yield None, [], 1
 
     def _read_span(self, key: str, record: Record, content: Content) -> Iterator[_Read]:
         if (span := self._ledger.span(key)) is None:
             return
-        with ParquetFile(self._messages.shown(record.name), content, span.int96_unit) as file:
+        origin, footer = self._messages.shown(record.name), self._last_footer.get(content.stamp)
+        with ParquetFile(origin, content, span.int96_unit, footer) as file:
+            self._last_footer = {content.stamp: file.footer}
             try:
                 for batch, rest, done in file.read(span, self._settings.columns):
                     content.check(record.fingerprint)
                     self._ledger.move_span(key, rest)
-                    yield batch, [], done
+                    yield self._shaped(batch, record, file.schema.names), [], done
             except RunError:
                 content.check(record.fingerprint)  # a file that is being rewritten is not damaged
                 raise

@@ -1,6 +1,5 @@
 """The source that `files` and `parquet` both are: plans and reads in worker threads."""
 
-import time
 from abc import abstractmethod
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import closing
@@ -11,7 +10,6 @@ import pyarrow as pa
 from anyio import from_thread, to_thread
 
 from okmflow.plugin import ReplayableSource
-from okmflow_plugins.sources.files.discovery import discover
 from okmflow_plugins.sources.files.ledger import Ledger
 from okmflow_plugins.sources.files.messages import Messages
 from okmflow_plugins.sources.files.planner import Planner
@@ -36,14 +34,12 @@ class FileSource(ReplayableSource[OptionsT]):
 
     async def open(self) -> None:
         settings = self.settings()
-        self._ledger = Ledger(self.state)
-        self._messages = Messages(self.context, settings.patterns, settings.follow)
-        self._planner = Planner(settings, self.context, self._ledger, self._messages)
-        self._reader = ShareReader(
-            settings, self.context.pipeline_folder, self._ledger, self._messages
+        ledger = self._ledger = Ledger(self.state)
+        messages = Messages(self.context, settings.patterns, settings.follow)
+        self._planner = Planner(
+            settings, self.context, ledger, messages, from_thread.check_cancelled
         )
-        self._first_look = True
-        self._look_seconds = 0.0
+        self._reader = ShareReader(settings, self.context.pipeline_folder, ledger, messages)
 
     async def plan(self) -> Sequence[bytes]:
         shares, _ = await self._plan()
@@ -51,22 +47,10 @@ class FileSource(ReplayableSource[OptionsT]):
 
     async def _plan(self) -> tuple[list[bytes], bool]:
         """The shares, and whether planning changed the state."""
-        shares = await to_thread.run_sync(self._look)
+        parts = await to_thread.run_sync(self._planner.plan)
         changes = self._ledger.entries.take_changes()
         self._apply(changes)
-        return shares, bool(changes)
-
-    def _look(self) -> list[bytes]:
-        started = time.monotonic()
-        context = self.context
-        listing = discover(self.options.path, context.pipeline_folder, context.own_paths)
-        self._look_seconds = time.monotonic() - started
-        first, self._first_look = self._first_look, False
-        if self.options.follow and not first and listing.files == self._planner.tried:
-            return []
-        self._messages.listed(listing, first)
-        parts = self._planner.plan(listing, from_thread.check_cancelled)
-        return [share.to_bytes() for share in pack(parts)]
+        return [share.to_bytes() for share in pack(parts)], bool(changes)
 
     async def read_share(self, share: bytes) -> AsyncIterator[pa.RecordBatch]:
         decoded = Share.from_bytes(share)
@@ -89,7 +73,7 @@ class FileSource(ReplayableSource[OptionsT]):
                     yield batch
             if self.finite:
                 return
-            await anyio.sleep(max(_POLL_SECONDS, _REST_PER_LOOK * self._look_seconds))
+            await anyio.sleep(max(_POLL_SECONDS, _REST_PER_LOOK * self._planner.listing_seconds))
 
     def _apply(self, changes: Mapping[str, bytes | None]) -> None:
         for key, value in changes.items():

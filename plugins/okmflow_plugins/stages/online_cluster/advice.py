@@ -1,5 +1,6 @@
 """What the summary says at the end of a run, when the results may not be what was wanted."""
 
+import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import islice
@@ -9,7 +10,7 @@ import numpy as np
 from okmflow import OnlineCluster
 from okmflow.plugin import Context
 
-from .arrays import Floats
+from .arrays import Floats, Mask
 from .features import Feature
 from .selection import listed
 
@@ -25,7 +26,7 @@ class Gaps:
         self._rows = 0
         self._lacking: Counter[str] = Counter()
 
-    def add(self, rows: Floats, usable: np.ndarray, features: Sequence[Feature]) -> None:
+    def add(self, rows: Floats, usable: Mask, features: Sequence[Feature]) -> None:
         self._rows += len(rows)
         if usable.all():
             return
@@ -33,6 +34,14 @@ class Gaps:
         lacking = np.logical_or.reduceat(~np.isfinite(rows[~usable]), starts, axis=1).sum(axis=0)
         for index in np.flatnonzero(lacking):
             self._lacking[features[index].name] += int(lacking[index])
+
+    def to_bytes(self) -> bytes:
+        return json.dumps([self._rows, self._lacking]).encode()
+
+    def merge(self, data: bytes) -> None:
+        rows, lacking = json.loads(data)
+        self._rows += rows
+        self._lacking.update(lacking)
 
     def report(self, context: Context) -> None:
         if not self._lacking:

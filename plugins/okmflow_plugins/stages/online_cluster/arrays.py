@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 
 def to_arrow(values: NDArray[Any], valid: pa.Buffer | None = None) -> pa.Array:

@@ -21,9 +21,11 @@ ADDED = {
 
 
 def in_row_order(
-    results: Sequence[NDArray[Any]], places: Integers | None, n_rows: int
+    results: Sequence[NDArray[Any]] | None, places: Integers | None, n_rows: int
 ) -> list[pa.Array]:
     """Results for the rows at `places` (None for all, in order) as columns, null elsewhere."""
+    if results is None:
+        return [pa.nulls(n_rows, kind) for kind in ADDED.values()]
     if places is None:
         return [to_arrow(values) for values in results]
     valid = None
@@ -37,10 +39,6 @@ def in_row_order(
         spread[places] = values
         columns.append(to_arrow(spread, valid))
     return columns
-
-
-def all_null(n_rows: int) -> list[pa.Array]:
-    return [pa.nulls(n_rows, kind) for kind in ADDED.values()]
 
 
 def labelled_schema(

@@ -9,7 +9,7 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal
 from json.encoder import encode_basestring_ascii
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +19,7 @@ from .arrays import Floats, Integers, to_arrow, to_integers
 ONLY_KEY = "[]"
 """The key of a stage without `by`."""
 
+_TRUTHS = {"True", "False", "TRUE", "FALSE"}
 _WHOLE_WITH_POINT = re.compile(r"(-?\d+)\.0+")
 _FRACTION_OF_SECOND = re.compile(r"\.?0*(?=$|Z|[+-]\d{4}$)")
 
@@ -35,13 +36,16 @@ class Groups(NamedTuple):
 
 
 def texts(column: pa.Array) -> list[str | None]:
-    """Each value in the one spelling that it has in a column of any type."""
+    """Each value as text, in one spelling whatever the width or unit of its type."""
     kind = column.type
     if pa.types.is_timestamp(kind) or pa.types.is_time(kind):
         return [_trim_fraction(text) for text in column.cast(pa.string()).to_pylist()]
-    if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):
+    if pa.types.is_integer(kind) or pa.types.is_date(kind) or pa.types.is_duration(kind):
         column = column.cast(pa.string())
-    return [_text(value) for value in column.to_pylist()]
+    elif pa.types.is_float32(kind):  # through text, or 0.1 would widen to 0.10000000149
+        column = column.cast(pa.string()).cast(pa.float64())
+    values: list[Any] = column.to_pylist()
+    return values if column.type == pa.string() else list(map(_text, values))
 
 
 def _trim_fraction(time: str | None) -> str | None:
@@ -54,20 +58,22 @@ def _text(value: object) -> str | None:
     if value is None or value != value:  # NaN is how pandas writes a missing id
         return None
     if isinstance(value, float):
-        return str(int(value)) if value.is_integer() else repr(value)
+        return str(int(value)) if value.is_integer() and abs(value) < 1e19 else repr(value)
     if isinstance(value, Decimal):
         digits = f"{value:f}"
         return digits.rstrip("0").rstrip(".") if "." in digits else digits
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
-    text = str(value)
-    if text in ("True", "False", "TRUE", "FALSE"):
-        return text.lower()
-    return whole[1] if (whole := _WHOLE_WITH_POINT.fullmatch(text)) else text
+    return str(value)
 
 
-def stored(values: Sequence[str | None]) -> str:
-    return json.dumps(list(values))
+def _spelled(text: str | None) -> str:
+    """A key's value as JSON. `7.0` and `True` are what they were before their column was text."""
+    if text is None:
+        return "null"
+    if "." in text and (whole := _WHOLE_WITH_POINT.fullmatch(text)):
+        text = whole[1]
+    return encode_basestring_ascii(text.lower() if text in _TRUTHS else text)
 
 
 def shown(key: str) -> str:
@@ -85,7 +91,7 @@ def typed(text: str, n_columns: int) -> str:
     if not isinstance(values, list):
         parts = text.split(",") if n_columns > 1 else [text]
         values = [None if part == "null" else part for part in parts]
-    return stored([_text(value) for value in values])
+    return f"[{', '.join(_spelled(_text(value)) for value in values)}]"
 
 
 def group(columns: Sequence[pa.Array]) -> tuple[list[str], Integers]:
@@ -110,10 +116,11 @@ def _encode(column: pa.Array) -> tuple[list[str], Integers]:
     """One column's distinct values as JSON, and each row's place among them."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    if pa.types.is_string_view(column.type):
+        column = column.cast(pa.large_string())
     if pa.types.is_null(column.type):
         return ["null"], np.zeros(len(column), np.int64)
     encoded = column.dictionary_encode(null_encoding="encode")
-    places: dict[str | None, int] = {}
-    merged = [places.setdefault(text, len(places)) for text in texts(encoded.dictionary)]
-    spellings = ["null" if text is None else encode_basestring_ascii(text) for text in places]
-    return spellings, np.array(merged, np.int64)[to_integers(encoded.indices)]
+    places: dict[str, int] = {}
+    merged = [places.setdefault(_spelled(text), len(places)) for text in texts(encoded.dictionary)]
+    return list(places), np.array(merged, np.int64)[to_integers(encoded.indices)]

@@ -1,6 +1,6 @@
 """A stage's models, by key: learning, final labels, and what a checkpoint stores of them."""
 
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Mapping, MutableMapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +13,9 @@ from okmflow.plugin import Context, PipelineError, RunError
 from .keys import ONLY_KEY, Groups, shown
 from .options import ClusterOptions
 from .origin import Origin
+from .packing import pack, under, unpack
+
+_ENTRY = "model/"
 
 
 class _Reported(NamedTuple):
@@ -39,20 +42,18 @@ class Models:
         self._loss = 0.0
 
     def load(self) -> None:
-        if self._options.model and not self._options.learn:
+        if self._options.is_frozen_file:
             self._add(ONLY_KEY, self.origin.template)
         else:
-            for entry in self._state:
-                kind, _, key = entry.partition("/")
-                if kind == "model":
-                    self._add(key, self._saved(key))
+            for key, data in under(_ENTRY, self._state):
+                self._add(key, self._resumed(data))
         if not (self.by_key or self._options.learn):
             raise PipelineError("`learn: false` needs a `model`, or a checkpoint that holds one")
         self._set_gauges()
 
-    def _saved(self, key: str) -> OnlineCluster:
+    def _resumed(self, data: bytes) -> OnlineCluster:
         try:
-            model = OnlineCluster.from_bytes(self._state[f"model/{key}"])
+            model = OnlineCluster.from_bytes(data)
         except ValueError as error:
             raise RunError(f"cannot use the model in the checkpoint: {error}") from None
         self.origin.resume(model)
@@ -70,8 +71,7 @@ class Models:
         return next(iter(self.by_key.values())) if self.by_key else self.origin.template
 
     def learn(self, groups: Groups) -> Assignment:
-        by_key, changed = self.by_key, self._changed
-        models = [by_key[key] if key in changed else self._to_change(key) for key in groups.keys]
+        models = [self._to_change(key) for key in groups.keys]
         if models[0].mode == "paper":
             self._context.warn(
                 "`mode: paper` keeps nearly every distinct row, so its state grows with the "
@@ -88,15 +88,17 @@ class Models:
                 "whose size is bounded."
             ) from None
 
-    def predict(self, groups: Groups) -> Assignment:
+    def predict(self, groups: Groups) -> Assignment | None:
         pieces = zip(groups.keys, pairwise(groups.bounds.tolist()), strict=True)
         parts = [self.by_key[key].predict(groups.rows[start:end]) for key, (start, end) in pieces]
-        if len(parts) == 1:
-            return parts[0]
+        if len(parts) <= 1:
+            return parts[0] if parts else None
         return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _to_change(self, key: str) -> OnlineCluster:
         """A key's model, made if need be, which the next checkpoint will store."""
+        if key in self._changed:
+            return self.by_key[key]
         if (model := self.by_key.get(key)) is None:
             if len(self.by_key) >= self._options.max_keys:
                 raise RunError(
@@ -114,10 +116,10 @@ class Models:
         """Store the models that have changed, and report on them."""
         for key, before in self._changed.items():
             model = self.by_key[key]
-            self._state[f"model/{key}"] = model.to_bytes()
+            self._state[_ENTRY + key] = model.to_bytes()
             self._centers += model.n_centers - before.n_centers
             self._loss += model.total_loss - before.total_loss
-            if new_changes := model.n_scale_changes - before.n_scale_changes:
+            if (new_changes := model.n_scale_changes - before.n_scale_changes) > 0:
                 self._context.count("scale_changes", new_changes)
                 for row in model.scale_changes[-new_changes:]:
                     self._context.scale_changed(row)
@@ -128,19 +130,42 @@ class Models:
         self._context.gauge("centers", self._centers)
         self._context.gauge("loss", self._loss)
 
-    def pinned_to_present(self) -> Iterator[tuple[str, OnlineCluster]]:
+    def findings(self) -> bytes:
         """Each changed model as it was last stored, but labelling by the clusters it has now.
 
         A solution is numbered like the clusters before it, so numbers last from run to run.
         """
+        pinned = {}
         for key in self._changed:
-            is_stored = f"model/{key}" in self._state
-            model = self._saved(key) if is_stored else self.origin.new_model()
+            stored = self._state.get(_ENTRY + key)
+            model = self._resumed(stored) if stored else self.origin.new_model()
             model.pin(self.by_key[key].solve())
-            yield key, model
+            pinned[key] = model.to_bytes()
+        return pack(pinned)
 
-    def replace(self, key: str, pinned: OnlineCluster) -> None:
-        """Take one of the models that `pinned_to_present` gave."""
-        if key not in self._changed:
+    def adopt(self, findings: bytes) -> None:
+        for key, data in unpack(findings).items():
             self._to_change(key)
-        self.by_key[key] = pinned
+            self.by_key[key] = OnlineCluster.from_bytes(data)
+
+    def merge(self, states: Sequence[Mapping[str, bytes]]) -> list[dict[str, int]]:
+        """Add the models of other states. Returns how many rows came before each of them."""
+        found: dict[str, list[tuple[int, bytes]]] = {}
+        for index, state in enumerate(states):
+            for key, data in under(_ENTRY, state):
+                found.setdefault(key, []).append((index, data))
+        rows_before: list[dict[str, int]] = [{} for _ in states]
+        for key, others in found.items():
+            own = self._to_change(key)
+            parts, rows = [own] if own.n_seen else [], own.n_seen
+            for index, data in others:
+                parts.append(OnlineCluster.from_bytes(data))
+                rows_before[index][key] = rows
+                rows += parts[-1].n_seen
+            self.by_key[key] = OnlineCluster.merge(parts) if len(parts) > 1 else parts[0]
+        return rows_before
+
+    def pin_changed(self) -> None:
+        """Have each model that has changed label by the best clusters that it gives now."""
+        for key in self._changed:
+            self.by_key[key].pin(self.by_key[key].solve())

@@ -3,6 +3,7 @@
 import json
 from bisect import insort
 from collections.abc import Mapping, MutableMapping
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,9 +14,19 @@ from okmflow.plugin import NovelRow
 
 from .arrays import Integers, to_arrow
 from .keys import Groups, texts
+from .packing import under
 
+_ENTRY = "novel/"
 _MOST_CELLS = 24
 _LONGEST_CELL = 80
+
+
+class _Kept(NamedTuple):
+    row: int
+    novelty: float
+    point: list[float]
+    """Its features, from which its cluster is found when it is shown."""
+    cells: dict[str, str]
 
 
 class NovelRows:
@@ -25,24 +36,33 @@ class NovelRows:
         self._state = state
         # Thousands of keys keep fewer, or these rows would cost more than the models.
         self._most, self._least_novelty = (5, 20.0) if keyed else (20, 0.0)
-        self._rows: dict[str, list[NovelRow]] = {}
+        self._rows: dict[str, list[_Kept]] = {}
         self._to_beat: dict[str, float] = {}
         self._unsaved: set[str] = set()
 
-    def of(self, key: str) -> list[NovelRow]:
-        return list(self._rows.get(key, ()))
+    def of(self, key: str, model: OnlineCluster) -> list[NovelRow]:
+        if not (rows := self._rows.get(key)):
+            return []
+        clusters = model.predict(np.array([kept.point for kept in rows])).cluster.tolist()
+        return [
+            NovelRow(kept.row, kept.novelty, cluster, kept.cells)
+            for kept, cluster in zip(rows, clusters, strict=True)
+        ]
 
     def load(self) -> None:
-        for entry, data in self._state.items():
-            kind, _, key = entry.partition("/")
-            if kind == "novel":
-                for row in json.loads(data):
-                    self._add(key, NovelRow(**row))
+        self.merge(self._state, {})
+        self._unsaved.clear()
+
+    def merge(self, state: Mapping[str, bytes], rows_before: Mapping[str, int]) -> None:
+        """Take in the rows that a state holds, numbered on from each key's `rows_before`."""
+        for key, data in under(_ENTRY, state):
+            for kept in (_Kept(**fields) for fields in json.loads(data)):
+                self._add(key, kept._replace(row=rows_before.get(key, 0) + kept.row))
 
     def save(self) -> None:
         for key in self._unsaved:
             rows = [row._asdict() for row in self._rows[key]]
-            self._state[f"novel/{key}"] = json.dumps(rows).encode()
+            self._state[_ENTRY + key] = json.dumps(rows).encode()
         self._unsaved.clear()
 
     def consider(
@@ -60,8 +80,7 @@ class NovelRows:
         for at, owner, shown in zip(positions.tolist(), owners.tolist(), cells, strict=True):
             key = groups.keys[owner]
             row = models[key].n_seen - int(groups.bounds[owner + 1] - at) + 1
-            self._add(key, NovelRow(row, float(result.novelty[at]), int(result.cluster[at]), shown))
-            self._unsaved.add(key)
+            self._add(key, _Kept(row, float(result.novelty[at]), groups.rows[at].tolist(), shown))
 
     def _contenders(self, groups: Groups, result: Assignment) -> tuple[Integers, Integers]:
         """The positions of the rows that may be kept, and their groups."""
@@ -76,7 +95,8 @@ class NovelRows:
         kept = np.arange(len(owners)) - np.searchsorted(owners, owners) < self._most
         return positions[kept], owners[kept]
 
-    def _add(self, key: str, new: NovelRow) -> None:
+    def _add(self, key: str, new: _Kept) -> None:
+        self._unsaved.add(key)
         rows = self._rows.setdefault(key, [])
         insort(rows, new, key=lambda row: (-row.novelty, row.row))
         del rows[self._most :]

@@ -77,6 +77,10 @@ class ClusterOptions(Options):
             raise ValueError("a frozen `model` is the same for every key, so leave out `by`")
         return self
 
+    @property
+    def is_frozen_file(self) -> bool:
+        return self.model is not None and not self.learn
+
     def empty_model(self) -> OnlineCluster:
         # The stage gives paper mode's warning itself, once for all its models.
         with warnings.catch_warnings(action="ignore"):

@@ -1,8 +1,6 @@
 """The stage as the engine and the commands see it. The blocking work is done in worker threads."""
 
-import json
-from base64 import b64decode, b64encode
-from collections.abc import Collection
+from collections.abc import AsyncIterator, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,7 @@ from okmflow.plugin import (
     ClusteringStage,
     Context,
     Entries,
-    LookAheadStage,
+    MergingStage,
     NovelRow,
     PipelineError,
 )
@@ -26,7 +24,7 @@ from .options import MODEL_OPTIONS, ClusterOptions
 from .selection import listed
 
 
-class OnlineClusterStage(ClusteringStage[ClusterOptions], LookAheadStage[ClusterOptions]):
+class OnlineClusterStage(ClusteringStage[ClusterOptions], MergingStage[ClusterOptions]):
     """Clusters rows as they pass, and adds each one's cluster, distance, loss and novelty."""
 
     type_name = "online_cluster"
@@ -46,12 +44,15 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], LookAheadStage[Cluster
         super().__init__(options, context, state)
         self._labeller = Labeller(options, context, state)
         self._models = self._labeller.models
+        self._grouper = self._labeller.grouper
 
     async def open(self) -> None:
         await to_thread.run_sync(self._labeller.load)
 
     async def process(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        return await to_thread.run_sync(self._labeller.label, batch)
+        if not self.options.learn:
+            return await self.label(batch)
+        return await to_thread.run_sync(self._labeller.learn_and_label, batch)
 
     async def snapshot(self) -> None:
         await to_thread.run_sync(self._labeller.save)
@@ -64,26 +65,39 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], LookAheadStage[Cluster
         return self.options.labels == "final" and self.options.learn
 
     async def study(self, batch: pa.RecordBatch) -> None:
-        await to_thread.run_sync(self._labeller.study, batch)
+        await to_thread.run_sync(self._labeller.learn, batch)
 
     async def findings(self) -> bytes:
-        """The models from before the first pass, pinned to the clusters from after it."""
-        if complaint := self._labeller.selection.complaint:
+        if complaint := self._grouper.selection.complaint:
             raise PipelineError(complaint)
-
-        def pack() -> bytes:
-            pinned = self._models.pinned_to_present()
-            packed = {key: b64encode(model.to_bytes()).decode() for key, model in pinned}
-            return json.dumps(packed).encode()
-
-        return await to_thread.run_sync(pack)
+        return await to_thread.run_sync(self._models.findings)
 
     async def adopt(self, findings: bytes) -> None:
-        def unpack() -> None:
-            for key, packed in json.loads(findings).items():
-                self._models.replace(key, OnlineCluster.from_bytes(b64decode(packed)))
+        await to_thread.run_sync(self._models.adopt, findings)
 
-        await to_thread.run_sync(unpack)
+    async def preview(self, batch: pa.RecordBatch) -> bool:
+        self._labeller.for_share()  # refuses what cannot be shared, before any worker starts
+        chosen = await to_thread.run_sync(self._grouper.settle_features, batch)
+        await to_thread.run_sync(self._labeller.output_schema, batch)
+        return chosen is not None
+
+    async def summarise(self, batches: AsyncIterator[pa.RecordBatch]) -> bytes:
+        share = self._labeller.for_share()
+        async for batch in batches:
+            await to_thread.run_sync(share.learn, batch)
+        return await to_thread.run_sync(share.as_summary)
+
+    async def combine(self, summaries: Sequence[bytes]) -> bytes:
+        share = self._labeller.for_share()
+        await to_thread.run_sync(share.merge, summaries)
+        return await to_thread.run_sync(share.as_summary)
+
+    async def absorb(self, summary: bytes) -> None:
+        await to_thread.run_sync(self._labeller.merge, [summary])
+        await to_thread.run_sync(self._models.pin_changed)
+
+    async def label(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        return await to_thread.run_sync(self._labeller.label, batch)
 
     async def describe(self, key: str | None = None) -> dict[str, Any]:
         return await to_thread.run_sync(self._describe, key)
@@ -116,17 +130,17 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], LookAheadStage[Cluster
 
     def vectors(self, batch: pa.RecordBatch, key: str | None = None) -> Floats:
         stored = self._stored_key(key)
-        groups = self._labeller.groups(batch)
+        groups = self._grouper.groups(batch)
         if stored not in groups.keys:
             return np.empty((0, groups.rows.shape[1]))
         index = groups.keys.index(stored)
         return np.asarray(groups.rows[groups.bounds[index] : groups.bounds[index + 1]], np.float64)
 
     def novel_rows(self, key: str | None = None) -> list[NovelRow]:
-        return self._labeller.novel.of(self._stored_key(key))
+        return self._labeller.novel.of(self._stored_key(key), self._model(key))
 
     def _feature_names(self) -> tuple[str, ...] | None:
-        chosen = self._labeller.features
+        chosen = self._grouper.features
         return features.coordinates(chosen) if chosen else self._models.example.feature_names
 
     def _stored_key(self, key: str | None) -> str:

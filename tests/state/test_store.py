@@ -1,0 +1,79 @@
+import random
+import sqlite3
+from contextlib import closing
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from okmflow.state import Store, UnreadableCheckpointError
+
+SAVED = {
+    "source files-1": {f"file/{n}": bytes([n]) * n for n in range(200)},
+    "stage online_cluster-1": {"model/": random.Random(0).randbytes(20_000)},
+}
+NAMES = st.sampled_from(["a", "b", "", "é\0", "\udcff"])
+CHANGES = st.dictionaries(NAMES, st.dictionaries(NAMES, st.none() | st.binary(max_size=8)))
+
+
+@pytest.fixture
+def store(tmp_path):
+    store = Store(tmp_path)
+    store.create(SAVED)
+    return store
+
+
+def alter(store, statement):
+    with closing(sqlite3.connect(store.path)) as database, database:
+        database.execute(statement)
+
+
+@given(st.lists(CHANGES, max_size=4))
+def test_it_holds_what_a_dictionary_would(tmp_path_factory, commits):
+    store, expected = Store(tmp_path_factory.mktemp("a #?%20 folder")), {}
+    store.create({})
+    for changes in commits:
+        store.commit(changes)
+        for owner, entries in changes.items():
+            merged = expected.get(owner, {}) | entries
+            expected[owner] = {key: value for key, value in merged.items() if value is not None}
+    assert store.load() == {owner: entries for owner, entries in expected.items() if entries}
+
+
+@pytest.mark.parametrize(
+    ("statement", "words"),
+    [
+        ("UPDATE entries SET value = x'00' WHERE rowid = 9", "fails its checksum"),
+        ("DELETE FROM entries WHERE rowid = 9", "entries are missing"),
+        ("DROP TABLE seal", "damaged"),
+        ("PRAGMA application_id = 7", "not okmflow's"),
+        ("PRAGMA user_version = 2", "has format 2.*Upgrade okmflow"),
+    ],
+)
+def test_an_altered_checkpoint_is_refused_and_left_untouched(store, statement, words):
+    alter(store, statement)
+    before = store.path.read_bytes()
+    with pytest.raises(UnreadableCheckpointError, match=words):
+        store.load()
+    assert store.path.read_bytes() == before
+
+
+@pytest.mark.parametrize("length", [0, 1, 100, 4096, 20_000, -1])
+def test_a_checkpoint_cut_short_is_never_taken_for_a_first_start(store, length):
+    store.path.write_bytes(store.path.read_bytes()[:length])
+    with pytest.raises(UnreadableCheckpointError, match="damaged"):
+        store.load()
+
+
+def test_a_flipped_bit_is_noticed_unless_it_changes_nothing(store):
+    whole, noticed = store.path.read_bytes(), 0
+    draw = random.Random(1)
+    for place in [*range(100), *draw.sample(range(len(whole)), 200)]:
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << draw.randrange(8)
+        store.path.write_bytes(damaged)
+        try:
+            assert store.load() == SAVED
+        except UnreadableCheckpointError:
+            noticed += 1
+    assert noticed > 100
