@@ -86,7 +86,7 @@ class Driven:
         await self.end()
 
     async def kill(self):
-        """Leave the disk as it is now, with the locks free: `close` only tidies a discarded copy."""
+        """Leave the disk as it is now, with the locks free. What `close` tidies is discarded."""
         copy = self.folder.with_name(f"{self.folder.name}-at-kill")
         shutil.copytree(self.folder, copy)
         await self.sink.close()

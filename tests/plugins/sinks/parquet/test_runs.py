@@ -39,7 +39,7 @@ def test_all_three_readers_read_during_a_run_and_after_a_kill(home, out):
         pattern = str(out / "*.parquet")
         return [
             pq.read_table(out).num_rows,
-            duckdb.sql(f"select count(x1) from '{pattern}'").fetchone()[0],
+            duckdb.sql(f"select count(x1) from '{pattern}'").fetchall()[0][0],
             len(pl.read_parquet(pattern)),
             len(pl.read_parquet(out)),
         ]

@@ -108,4 +108,9 @@ async def test_shares_with_other_columns_give_what_a_plain_run_gives(pipeline, h
     await pipeline(path="plain").run(*(batch for batches in shares for batch in batches))
     [warning] = run.warnings
     assert "column 'a' widens from int64 to double" in warning
-    assert list(map(pq.read_table, parts(out))) == list(map(pq.read_table, parts(home / "plain")))
+    shared, plain = (
+        [batch for part in parts(folder) for batch in pq.ParquetFile(part).iter_batches(8000)]
+        for folder in (out, home / "plain")
+    )
+    assert len(plain) == 4
+    assert shared == plain
