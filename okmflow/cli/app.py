@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -63,13 +64,16 @@ def _global_options(
 
 
 def main() -> None:
+    if sys.stderr is None:  # closed by the caller; `print` would turn to stdout
+        sys.stderr = Path(os.devnull).open("w")  # noqa: SIM115
     log_to_stderr("text")
     logging.captureWarnings(True)
     try:
         try:
             app(prog_name="okmflow")
         finally:
-            sys.stdout.flush()
+            if sys.stdout:
+                sys.stdout.flush()
     except BrokenPipeError:
         # The reader has left, as `| head` does. Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -77,7 +77,7 @@ def _application(monitor: Monitor) -> WSGIApplication:
 
 def health(monitor: Monitor) -> tuple[str, str]:
     age = time.monotonic() - monitor.checkpointed_at
-    if age > max(_STUCK_AFTER_SECONDS, _STUCK_AFTER_INTERVALS * monitor.pipeline.checkpoint_every):
+    if age > max(_STUCK_AFTER_SECONDS, _STUCK_AFTER_INTERVALS * monitor.checkpoint_interval):
         return "503 Service Unavailable", f"no checkpoint has passed for {age:.0f} s"
     return "200 OK", "ok"
 
@@ -86,7 +86,21 @@ class _RunCollector(Collector):
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
 
-    def collect(self) -> Iterator[Metric]:
+    def collect(self) -> Iterable[Metric]:
+        metrics = {metric.name: metric for metric in self._of_the_engine()}
+        for family, figures in (
+            (CounterMetricFamily, self._monitor.summary.counts),
+            (GaugeMetricFamily, self._monitor.gauges),
+        ):
+            for what, values in _by_figure(figures).items():
+                # Prometheus refuses a whole page on which one name has two meanings.
+                while f"okmflow_{what}" in metrics:
+                    what = f"component_{what}"
+                metric = _labelled(family, what, "As the component reports it.", values)
+                metrics[metric.name] = metric
+        return metrics.values()
+
+    def _of_the_engine(self) -> Iterator[Metric]:
         monitor, summary = self._monitor, self._monitor.summary
         for what, meaning in {
             "rows_read": "Rows that the sources passed on or rejected.",
@@ -104,12 +118,6 @@ class _RunCollector(Collector):
         )
         depths = {name: depth() for name, depth in monitor.queue_depths.copy().items()}
         yield _labelled(GaugeMetricFamily, "queue_depth", "Batches that wait for it.", depths)
-        for family, figures in (
-            (CounterMetricFamily, summary.counts),
-            (GaugeMetricFamily, monitor.gauges),
-        ):
-            for what, values in _by_figure(figures).items():
-                yield _labelled(family, what, "As the component reports it.", values)
 
 
 def _by_figure(by_component: Mapping[str, Mapping[str, float]]) -> dict[str, dict[str, float]]:

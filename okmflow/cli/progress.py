@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 from typing import TYPE_CHECKING, Self
@@ -87,7 +88,7 @@ def _start_bar() -> Progress:
 
 def _rows_go_to_terminal(monitor: Monitor) -> bool:
     """Rows that scroll by show progress themselves, and a bar would be drawn into them."""
-    return sys.stdout.isatty() and any(
+    return os.isatty(1) and any(
         sink.component.type_name == "stdout" and not getattr(sink.options, "top", None)
         for sink in monitor.pipeline.sinks
     )

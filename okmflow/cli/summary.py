@@ -3,17 +3,16 @@
 import json
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
 from okmflow.cli.messages import log
-from okmflow.engine.monitor import Monitor
-from okmflow.errors import PipelineError
+from okmflow.errors import PipelineError, RunError
 from okmflow.plugin import Summary
 
 
-def report_summary(monitor: Monitor) -> None:
-    summary = monitor.summary
+def report_summary(summary: Summary) -> None:
     if summary.status != "failed" or summary.rows_read:  # or else the error says it all
         log.info("%s", "\n  ".join(_lines(summary)), extra={"summary": asdict(summary)})
 
@@ -44,15 +43,24 @@ def _rows(count: int) -> str:
     return "1 row" if count == 1 else f"{count:,} rows"
 
 
-def check_summary_file(path: Path) -> None:
-    """Find out before the run, and not after it."""
+def clear_summary_file(path: Path) -> None:
+    """Find out before the run whether it can be written, and let no older one pass for it."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise PipelineError(f"--summary cannot use {path.parent}: {error.strerror}.") from error
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         raise PipelineError(f"--summary cannot write {path}. Name a file in a writable folder.")
+    if path.is_file() and not path.is_symlink():  # /dev/stdout is a link
+        with suppress(OSError):
+            path.unlink()
 
 
 def write_summary(summary: Summary, path: Path) -> None:
-    path.write_text(json.dumps(asdict(summary), indent=2) + "\n", encoding="utf-8")
+    try:
+        path.write_text(json.dumps(asdict(summary), indent=2) + "\n", encoding="utf-8")
+    except OSError as error:
+        message = f"--summary cannot write {path}: {error.strerror}."
+        if summary.status != "failed":
+            raise RunError(message) from error
+        log.warning("%s", message)  # the run's own error matters more

@@ -8,12 +8,14 @@ from pathlib import Path
 
 from okmflow.cli.messages import log
 from okmflow.cli.progress import ProgressBar
-from okmflow.cli.summary import check_summary_file, report_summary, write_summary
+from okmflow.cli.summary import clear_summary_file, report_summary, write_summary
 from okmflow.config import Recipe, load
 from okmflow.distributed import choose_reader
 from okmflow.engine.execute import DRAIN_SECONDS, execute
 from okmflow.engine.foreground import StopSignals, run_in_foreground
 from okmflow.engine.monitor import Monitor
+from okmflow.errors import OkmflowError
+from okmflow.plugin import Summary
 
 _SECONDS_TO_CLOSE = 3  # after the drain's deadline, for a thread that cannot be cancelled
 
@@ -29,16 +31,22 @@ def supervise(
     scheduler: str | None = None,
 ) -> None:
     with StopSignals() as signals, ExitStack() as stack:
-        monitor = Monitor(load(recipe))
-        reader = choose_reader(workers, scheduler)
         if summary_file:
-            check_summary_file(summary_file)
-            stack.callback(write_summary, monitor.summary, summary_file)
-        stack.callback(report_summary, monitor)
-        if metrics_address:
-            from okmflow.cli.metrics import serving_metrics
+            clear_summary_file(summary_file)
+        try:
+            monitor = Monitor(load(recipe))
+            reader = choose_reader(workers, scheduler)
+            if metrics_address:
+                from okmflow.cli.metrics import serving_metrics
 
-            stack.enter_context(serving_metrics(monitor, metrics_address))
+                stack.enter_context(serving_metrics(monitor, metrics_address))
+        except OkmflowError as error:
+            if summary_file:
+                write_summary(Summary(status="failed", error=str(error)), summary_file)
+            raise
+        if summary_file:
+            stack.callback(write_summary, monitor.summary, summary_file)
+        stack.callback(report_summary, monitor.summary)
         bar = stack.enter_context(ProgressBar(monitor))
 
         def tick() -> None:

@@ -1,6 +1,7 @@
 """YAML text to plain values, with the line of each. Knows nothing of what a pipeline holds."""
 
 import codecs
+import logging
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -21,6 +22,10 @@ MAX_VALUES = 100_000  # counted after aliases are expanded
 Place = tuple[str | int, ...]
 """The keys and indexes that lead to a value."""
 
+log = logging.getLogger("okmflow")
+
+_ODD_SPACE = re.compile(r"[^\S \t]")  # as a copy from a web page or a document brings them
+_ORDINARY_SPACES = "The line holds a no-break or other unusual space. Type ordinary ones."
 _TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {
     _TAG + name
@@ -84,7 +89,10 @@ def _read_text(path: Path) -> str:
         raise _Refusal(1, f"a pipeline file holds at most {MAX_BYTES // 1024} KiB. Is this data?")
     for encoding in _likely_encodings(raw):
         with suppress(UnicodeDecodeError):
-            return re.sub(r"\r\n?", "\n", raw.decode(encoding))
+            text = raw.decode(encoding)
+            if encoding == "cp1252":
+                log.warning("%s is not UTF-8, and was read as Windows-1252.", path)
+            return re.sub(r"\r\n?", "\n", text)
     raise _Refusal(1, "this is not text. Save the pipeline file as UTF-8.")
 
 
@@ -99,29 +107,41 @@ def _likely_encodings(raw: bytes) -> tuple[str, ...]:
 
 
 def _compose(text: str) -> Node | None:
+    depth = line = 0
     try:
         # The composer recurses, so depth is checked first, on the parser's flat events.
-        depth = 0
         for event in YAML(typ="safe", pure=True).parse(text):
+            line = event.start_mark.line
             depth += isinstance(event, CollectionStartEvent) - isinstance(event, CollectionEndEvent)
             if depth > MAX_DEPTH:
-                raise _Refusal(event.start_mark.line + 1, f"nested more than {MAX_DEPTH} deep.")
+                raise _Refusal(line + 1, f"nested more than {MAX_DEPTH} deep.")
         root: Node | None = YAML(typ="safe", pure=True).compose(text)
     except MarkedYAMLError as error:
         # The library's own message quotes the line, which may hold a secret.
         line = error.problem_mark.line
         problem = ", ".join(filter(None, [error.context, error.problem]))
-        hint = _syntax_hint(text.split("\n")[line])
+        # What the parser was reading when it failed may have begun on an earlier line.
+        lines = text.split("\n")
+        if error.context_mark and _ODD_SPACE.search(lines[error.context_mark.line]):
+            line = error.context_mark.line
+        hint = _syntax_hint(lines[line])
         raise _Refusal(line + 1, f"this is not valid YAML: {problem}.{hint}") from None
     except ReaderError as error:
         line = text.count("\n", 0, error.position)
         raise _Refusal(line + 1, "this line holds a control character. Remove it.") from None
+    except (ValueError, OverflowError, AssertionError):  # the library does not wrap these
+        problem = "an escape past U+10FFFF, or an unknown %YAML version"
+        raise _Refusal(line + 1, f"this is not valid YAML: {problem}.") from None
     return root
 
 
 def _syntax_hint(line: str) -> str:
     if "\t" in line:
         return " Use spaces, not tabs."
+    if line.startswith("```"):
+        return " Remove the lines of backticks around the pipeline."
+    if _ODD_SPACE.search(line):
+        return f" {_ORDINARY_SPACES}"
     if "${" in line:
         return ' Inside [...] or {...}, put quotes around it: "${NAME}".'
     if re.search(r"[\s\[,]\*", line):
@@ -163,6 +183,8 @@ class _Builder:
         for key, value in node.value:
             if not isinstance(key, ScalarNode):
                 raise _Refusal(_line_of(key), "a key must be text. Put quotes around it.")
+            if key.style is None and _ODD_SPACE.match(key.value):
+                raise _Refusal(_line_of(key), f"this is not indented. {_ORDINARY_SPACES}")
             if key.tag == _TAG + "merge":
                 inherited += value.value if value.id == "sequence" else [value]
                 continue
@@ -190,7 +212,7 @@ def _scalar(node: ScalarNode) -> object:
     text, tag = node.value, str(node.tag).removeprefix(_TAG)
     if tag == "null":
         return None
-    if tag == "bool":
+    if tag == "bool" and text.lower() in ("true", "false"):
         return text.lower() == "true"
     with suppress(ValueError):
         if tag == "int" and str(int(text)) == text:

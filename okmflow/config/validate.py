@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from okmflow.config.document import Document, Place, read_document
 from okmflow.config.environment import substitute
@@ -14,13 +14,15 @@ from okmflow.config.explain import explain
 from okmflow.config.pipeline import Pipeline, Step
 from okmflow.config.shape import SECTIONS, Checkpoint, Outline, SinkKeys, common_keys
 from okmflow.errors import PipelineError
-from okmflow.plugin import Options
+from okmflow.plugin import Options, PipelinePath
 from okmflow.plugin.registry import KINDS, Registry
 
 Recipe = str | os.PathLike[str] | Mapping[str, Any]
 """The path of a pipeline file, or the same content as a dictionary."""
 
 OptionsT = TypeVar("OptionsT", bound=Options)
+
+_PATH = TypeAdapter(PipelinePath, config={"defer_build": True})
 
 
 def load(recipe: Recipe, kinds: Collection[str] = KINDS) -> Pipeline:
@@ -83,11 +85,13 @@ class _Validation:
 
     def _load_plugins(self, paths: object) -> None:
         for index, path in enumerate(paths if isinstance(paths, list) else ()):
-            if isinstance(path, str | Path):
-                try:
-                    self._registry.add_file(self._folder / Path(path).expanduser())
-                except PipelineError as error:
-                    self._document.complain(("plugins", index), str(error))
+            try:
+                file = _PATH.validate_python(path, context={"folder": self._folder})
+                self._registry.add_file(file)
+            except ValidationError:
+                continue  # the check of the outline has said why
+            except PipelineError as error:
+                self._document.complain(("plugins", index), str(error))
 
     def _steps(self, kind: str, entries: object) -> tuple[Step, ...]:
         steps: dict[str, Step] = {}

@@ -75,7 +75,6 @@ class Conveyor:
         self._entered = Cut()
         self._batches: Counter[Member[Source[Any]]] = Counter()
         self._reject_bytes = 0
-        self._rest = 0.0
         self._is_torn = False
         """Whether changes that belong together were left half made."""
 
@@ -126,8 +125,7 @@ class Conveyor:
         """Take checkpoints at the interval, and on request."""
         surroundings = self._session.surroundings
         while not done.is_set():
-            every = self._session.pipeline.checkpoint_every
-            with anyio.move_on_after(max(every, self._rest)):
+            with anyio.move_on_after(self._session.monitor.checkpoint_interval):
                 while not (done.is_set() or surroundings.checkpoint_wanted):
                     with anyio.move_on_after(_REQUEST_POLL):
                         await done.wait()
@@ -148,7 +146,9 @@ class Conveyor:
         for source, count in batches.items():
             with source.blamed():
                 await source.component.acknowledge(count)
-        self._rest = _WORK_PER_CHECKPOINT * marker.seconds
+        self._session.monitor.checkpoint_interval = max(
+            self._session.pipeline.checkpoint_every, _WORK_PER_CHECKPOINT * marker.seconds
+        )
 
 
 @asynccontextmanager

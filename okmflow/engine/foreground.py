@@ -17,6 +17,7 @@ from anyio.from_thread import start_blocking_portal
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.05
+_ECHO_SECONDS = 0.05  # `timeout` signals its child and then its whole group, which is one request
 
 
 class StopSignals:
@@ -39,7 +40,11 @@ class StopSignals:
             signal.signal(number, handler)
 
     def _receive(self, number: int, _: FrameType | None) -> None:
-        self.first_at = self.first_at or time.monotonic()
+        now = time.monotonic()
+        if self.first_at is None:
+            self.first_at = now
+        elif self.received == [number] and now - self.first_at < _ECHO_SECONDS:
+            return
         self.received.append(number)
 
 

@@ -1,9 +1,10 @@
 """The engine's own entries in the checkpoint, and the check that a pipeline still fits them."""
 
 import base64
+import hashlib
 import json
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +56,7 @@ class Ledger:
     @property
     def plan(self) -> Plan | None:
         """The plan of a run with a look-ahead, until that run has passed on its last row."""
-        if (plan := self._get("plan", None)) is None:
+        if (plan := self._get("plan")) is None:
             return None
         shares = {name: list(map(base64.b64decode, each)) for name, each in plan["shares"].items()}
         return Plan(shares, plan["stages"], plan["absorbed"])
@@ -73,7 +74,7 @@ class Ledger:
 
     def check(self, step: Step) -> None:
         """Refuse a step whose saved state was made by another type, or under other options."""
-        then, now = self._get(f"step/{step.identity}", None), _record(step)
+        then, now = self._get(f"step/{step.identity}"), _record(step)
         if then is None or step.identity not in self._has_state:
             return
         differences = [
@@ -96,6 +97,7 @@ class Ledger:
         present = [step.identity for step in pipeline.steps]
         left = [name for name in self._get("steps", []) if name not in present]
         left = [name for name in left if name in self._has_state]
+        self._follow_sources(pipeline.sources)
         for step in pipeline.steps:
             self.check(step)
         for source in pipeline.sources:
@@ -110,19 +112,44 @@ class Ledger:
         if f"step/{source.identity}" in self.entries:
             return
         for identity in left:
-            kind, _, name = identity.partition(" ")
-            its_type = self._get(f"step/{identity}", {})["type"]
-            if (kind, its_type) == ("source", source.component.type_name):
-                raise PipelineError(
-                    f"{source.identity} seems to be {identity} renamed, and would read its input "
-                    f"again. Give it 'name: {name}' to go on from the checkpoint, or {_START_OVER}."
-                )
+            if identity.startswith("source ") and self._get(f"step/{identity}") == _record(source):
+                raise _mistaken_identity(source, identity)
 
-    def _get(self, key: str, default: Any) -> Any:
+    def _follow_sources(self, sources: Sequence[Step]) -> None:
+        """Default names count positions, so adding or removing a source can hand one's position in
+        its input to another. That shows as options which have passed from one name to another.
+        """
+        then = self._get("sources", {})
+        now = {source.identity: self._digest(source) for source in sources}
+        vacated = {
+            digest: identity
+            for identity, digest in then.items()
+            if now.get(identity) != digest and identity in self._has_state
+        }
+        for source in sources:
+            digest = now[source.identity]
+            if digest in vacated and then.get(source.identity) != digest:
+                raise _mistaken_identity(source, vacated[digest])
+        self._put("sources", now)
+
+    def _digest(self, step: Step) -> str:
+        """The options may hold a secret, so they are not stored as they are."""
+        salted = ascii((self.pipeline_id, step.component.type_name, step.options))
+        return hashlib.sha256(salted.encode()).hexdigest()
+
+    def _get(self, key: str, default: Any = None) -> Any:
         return json.loads(self.entries[key]) if key in self.entries else default
 
     def _put(self, key: str, value: object) -> None:
         self.entries[key] = json.dumps(value, sort_keys=True).encode()
+
+
+def _mistaken_identity(source: Step, former: str) -> PipelineError:
+    name = former.removeprefix("source ")
+    return PipelineError(
+        f"{source.identity} seems to be the former {former}, and would read its input again. Give "
+        f"it 'name: {name}' and any other source a name of its own, or {_START_OVER}."
+    )
 
 
 def _record(step: Step) -> dict[str, Any]:

@@ -95,18 +95,23 @@ class Member(Generic[ComponentT]):
         """Turn whatever goes wrong inside into one error that names this component."""
         try:
             yield
-        except Exception as raised:
+        except (Exception, SystemExit) as raised:
             error = first_error(raised)
             if isinstance(error, OutputClosed):
                 raise error from None
-            expected = isinstance(error, OkmflowError | OSError)
-            reason = str(error) if expected else f"{type(error).__name__}: {error}"
             kind = PipelineError if isinstance(error, PipelineError) else RunError
-            raise kind(f"{self.step.identity}: {reason}") from error
+            raise kind(f"{self.step.identity}: {_reason(error)}") from error
 
     async def _close(self) -> None:
         with anyio.CancelScope(shield=True), self.blamed():
             await self.component.close()
+
+
+def _reason(error: BaseException) -> str:
+    if isinstance(error, OkmflowError | OSError) and str(error):
+        return str(error)
+    described = f"{type(error).__name__}: {error}".removesuffix(": ")
+    return f"{described} (OKMFLOW_TRACEBACK=1 shows where)"
 
 
 class _MemberContext(Context):

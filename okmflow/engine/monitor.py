@@ -26,6 +26,8 @@ class Monitor:
         self.finishing = False
         self.checkpointed_at = time.monotonic()
         """When all that had been read was last known to be committed."""
+        self.checkpoint_interval = pipeline.checkpoint_every
+        """The interval in force, which slow checkpoints stretch."""
         self.first_pass: Monitor | None = None
         """The monitor of the look-ahead, while there is one."""
         self._silent = silent

@@ -33,6 +33,8 @@ class Cast:
         surroundings.own_paths = [path for sink in self.sinks for path in sink.component.outputs]
         if pipeline.state_folder:
             surroundings.own_paths.append(pipeline.state_folder)
+        for sink in self.sinks:  # built before their outputs could be known
+            sink.context.own_paths = tuple(surroundings.own_paths)
         self.stages: list[Member[Stage[Any]]] = members(pipeline.stages)
         self.sources: list[Member[Source[Any]]] = members(pipeline.sources)
         surroundings.finite = all(source.component.finite for source in self.sources)

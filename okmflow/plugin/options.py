@@ -1,6 +1,7 @@
 """A component's options are a pydantic model: validation, schema and docs all come from it."""
 
 import math
+import os
 import re
 from pathlib import Path
 from typing import Annotated
@@ -43,9 +44,16 @@ def _seconds(value: object) -> float:
     return seconds
 
 
+def _naming_something(path: object) -> object:
+    """An empty variable must not come to mean the pipeline's own folder."""
+    if isinstance(path, str) and (not path.strip() or "\0" in path):
+        raise ValueError("should be a path, and is empty or holds a NUL")
+    return path
+
+
 def _from_pipeline_folder(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder") or Path.cwd()
-    return folder / path.expanduser()
+    return folder / os.path.expanduser(path)  # noqa: PTH111 (Path's raises for a name like `~old`)
 
 
 Duration = Annotated[
@@ -55,5 +63,7 @@ Duration = Annotated[
 ]
 """Seconds, written as `0.05s`, `10m` or `2h`."""
 
-PipelinePath = Annotated[Path, AfterValidator(_from_pipeline_folder)]
+PipelinePath = Annotated[
+    Path, BeforeValidator(_naming_something), AfterValidator(_from_pipeline_folder)
+]
 """An absolute path. A relative one is taken from the pipeline file's folder."""

@@ -38,6 +38,20 @@ def test_values_stay_as_written_however_the_file_is_saved(tmp_path, encoding, ne
     assert list(options.features) == ["no", "on", "007", "1.10", "12:30", "2026-01-05", "5", "é"]
 
 
+def test_a_guess_at_the_encoding_is_not_silent(tmp_path, caplog):
+    path = tmp_path / "job.yaml"
+    path.write_text(TEXT, encoding="cp1252")
+    load(path)
+    assert "read as Windows-1252" in caplog.text
+
+
+def test_yes_and_no_stay_words_under_yaml_1_1(tmp_path):
+    text = f"%YAML 1.1\n---\n{TEXT}checkpoint: yes\n"
+    pipeline = load(write_pipeline(tmp_path, text))
+    assert pipeline.stages[0].options.features[:2] == ["no", "on"]
+    assert pipeline.state_folder is not None
+
+
 def test_paths_start_at_the_file_and_names_count_within_a_type(tmp_path):
     pipeline = load(write_pipeline(tmp_path, TEXT, "job.yaml"))
     assert [sink.name for sink in pipeline.sinks] == ["parquet-1", "parquet-2", "screen"]
@@ -46,7 +60,9 @@ def test_paths_start_at_the_file_and_names_count_within_a_type(tmp_path):
     assert pipeline.checkpoint_every == 1
 
 
-@pytest.mark.parametrize(("every", "seconds"), [("0.05s", 0.05), ("10m", 600), ("2h", 7200), (3, 3)])
+@pytest.mark.parametrize(
+    ("every", "seconds"), [("0.05s", 0.05), ("10m", 600), ("2h", 7200), (3, 3)]
+)
 def test_durations(tmp_path, every, seconds):
     pipeline = with_sink(tmp_path, "", f"checkpoint: {{path: state, every: {every}}}")
     assert (pipeline.state_folder, pipeline.checkpoint_every) == (tmp_path / "state", seconds)
@@ -59,7 +75,7 @@ def test_checkpoint_false_keeps_no_state(tmp_path):
 @pytest.mark.parametrize(
     ("written", "meant"),
     [
-        ("${AWKWARD}", "it's \"a\": #${b}"),
+        ("${AWKWARD}", 'it\'s "a": #${b}'),
         ("a-${EMPTY}-b", "a--b"),
         ("${EMPTY:-spare}", "spare"),
         ("${OKMFLOW_TEST_UNSET:-spare}", "spare"),
@@ -68,7 +84,7 @@ def test_checkpoint_false_keeps_no_state(tmp_path):
     ],
 )
 def test_variables_are_filled_in_once_and_after_parsing(tmp_path, monkeypatch, written, meant):
-    monkeypatch.setenv("AWKWARD", "it's \"a\": #${b}")
+    monkeypatch.setenv("AWKWARD", 'it\'s "a": #${b}')
     monkeypatch.setenv("EMPTY", "")
     pipeline = with_sink(tmp_path, f"name: {written}")
     again = rebuild(pipeline.name, pipeline.folder, pipeline.settings)

@@ -75,6 +75,14 @@ chekpoint: false
         (SOURCE + SINK + "checkpoint:\n  evry: 1s\n", 6, "Did you mean 'every'?"),
         (SOURCE + SINK + "  - type: stdout\n    name: stdout-1\n", 6, "two sinks are named"),
         (SOURCE + SINK + "plugins: [absent.py]\n", 5, "absent.py"),
+        (SOURCE + SINK + "plugins: [~nobody-at-all/a.py]\n", 5, "a.py"),
+        (SOURCE + SINK + "plugins: ['']\n", 5, "is empty"),
+        (SOURCE + SINK + "checkpoint:\n  path: ${OKMFLOW_TEST_UNSET:-}\n", 6, "is empty"),
+        (SOURCE + SINK + "    name:\N{NO-BREAK SPACE}a\n", 5, "no-break"),
+        (SOURCE + "\N{NO-BREAK SPACE}   seed: 1\n" + SINK, 3, "no-break"),
+        (f"```yaml\n{SOURCE}{SINK}```\n", 1, "backticks"),
+        (SOURCE + SINK + '    name: "\\UFFFFFFFF"\n', 5, "past U+10FFFF"),
+        (f"%YAML 1.3\n---\n{SOURCE}{SINK}", 1, "%YAML version"),
     ],
 )
 def test_a_mistake_names_its_line_and_the_way_out(tmp_path, text, line, words):
