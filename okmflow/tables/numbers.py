@@ -6,7 +6,8 @@ How a text column spells its numbers is told by its field's metadata, under `okm
     ,     1.234,5     a decimal comma, and points, spaces or apostrophes between thousands
     .,    1234.5 or 1234,5; nothing between thousands
 
-With it, amounts count too: `$5`, `5 €` and `5%` are 5, and `(5)` and `5-` are -5.
+With it, amounts count too: `$5`, `5 €` and `5%` are 5, and `(5)` and `5-` are -5. So do the
+full-width digits of East Asian keyboards.
 Without it, only plain numbers such as `-1234.5` and `1e-3` count.
 """
 
@@ -89,7 +90,10 @@ def _null_where(mask: pa.Array, array: pa.Array) -> pa.Array:
 
 
 def _parse(cells: pa.Array, decimal: str) -> pa.Array:
-    if decimal and pc.match_substring_regex(cells, r"[\p{Sc}%)]|\d-\s*$").true_count:
+    if decimal and pc.match_substring_regex(cells, r"[\p{Sc}%)０-９]|\d-\s*$").true_count:
+        if pc.match_substring_regex(cells, "[０-９]").true_count:
+            for wide, narrow in zip("０１２３４５６７８９．，－＋", "0123456789.,-+", strict=True):
+                cells = pc.replace_substring(cells, wide, narrow)
         for pattern, plain in _AMOUNTS:
             cells = pc.replace_substring_regex(cells, pattern, plain)
     cells = _null_where(pc.invert(pc.match_substring_regex(cells, _grammar(decimal))), cells)

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from okmflow.tables import is_missing
@@ -21,6 +22,16 @@ def strings(text: bytes, bounds: Indices) -> pa.Array:
     """The parts of `text` between neighbouring `bounds`, as a column."""
     buffers = [None, pa.py_buffer(bounds.astype(np.int32)), pa.py_buffer(text)]
     return pa.Array.from_buffers(pa.string(), len(bounds) - 1, buffers)
+
+
+def whole(text: bytes) -> pa.Array:
+    """All of `text` as a column's only cell."""
+    return strings(text, np.array([0, len(text)]))
+
+
+def matches(text: bytes, pattern: str) -> bool:
+    """Whether RE2 finds the pattern, which it does in one pass and without Python's lock."""
+    return bool(pc.match_substring_regex(whole(text), pattern).true_count)
 
 
 def joined(parts: Sequence[bytes]) -> tuple[bytes, Indices]:
@@ -68,4 +79,4 @@ def spells_missing(cell: str) -> bool:
 
 @lru_cache(maxsize=1024)
 def _spells_missing(cell: str) -> bool:
-    return bool(is_missing(strings(*joined([cell.encode()]))).true_count)
+    return bool(is_missing(whole(cell.encode())).true_count)

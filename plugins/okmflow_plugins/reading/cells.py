@@ -27,7 +27,10 @@ _KINDS = ("empty", "gaps", "bool", "int", "long", "float", "text")
 _ZERO, _PLUS, _MINUS, _POINT, _COMMA = b"0+-.,"
 _BOOL = "^(?:true|True|TRUE|false|False|FALSE)$"
 # What has a number in it but says more: a padded code, a phone number, an amount with its unit.
-_CODE = r"^\s*(?:[-+−]?0\d|\+[\d\s]{7,}$|\d{3} \d{3} \d{3}\s*$)|[\p{Sc}%]|^\s*(?:\(\d+\)|\d+-)\s*$"
+_CODE = (
+    r"^[\s\p{Zs}]*(?:[-+−]?0\d|\+[\d\s]{7,}$|(?:\d{3} \d{3} \d{3}|\(\d+\)|\d+-)\s*$)"
+    r"|[\p{Sc}%０-９．，－＋]"
+)
 _FRACTION = {".": "[.eEiI]", ",": "[,eEiI]", ".,": "[.,eEiI]"}
 
 
@@ -63,8 +66,11 @@ def plain_numbers(cells: pa.Array, kind: str, decimal: str) -> pa.Array | None:
         return None
     found = values(numbers, np.float64 if kind == "float" else np.int64)
     found = found[numeric] if numbers.null_count else found
-    exact = kind == "long" or -EXACT < found.min(initial=0) <= found.max(initial=0) < EXACT
-    return numbers if exact else None
+    if kind == "long" or -EXACT < found.min(initial=0) <= found.max(initial=0) < EXACT:
+        return numbers
+    # 1.5e20 is a float, but twenty digits are an id.
+    is_float = kind == "float" and np.isfinite(found).all()
+    return numbers if is_float and not _matches(cells, r"^-?\d{16,}$").true_count else None
 
 
 class Cells:
@@ -97,11 +103,11 @@ class Cells:
         if kind in ("int", "long"):
             return self._whole_numbers.slice(start, stop - start)
         if kind == "bool":
-            return _only(cells, to_mask(_matches(cells, "(?i)^(?:true|false|0|1)$"))).cast(
-                pa.bool_()
-            )
+            if not self._are_all("bool"):
+                cells = _only(cells, to_mask(_matches(cells, "(?i)^(?:true|false|0|1)$")))
+            return cells.cast(pa.bool_())
         if kind in ("date", "timestamp"):
-            return _times(cells, str(kind))
+            return read_times(cells, str(kind))
         return pa.nulls(len(cells), arrow_type(kind))
 
     def misfits(self, typed: pa.Array) -> Mask:
@@ -112,8 +118,12 @@ class Cells:
 
     def _are_all(self, kind: Kind) -> bool:
         if kind == "bool":
-            return not _matches(self._cells, _BOOL).false_count
-        return not is_missing(self._cells.unique()).false_count
+            return not _matches(self._spellings, _BOOL).false_count
+        return not is_missing(self._spellings).false_count
+
+    @cached_property
+    def _spellings(self) -> pa.Array:
+        return self._cells.unique()
 
     @cached_property
     def _missing(self) -> Mask:
@@ -174,7 +184,8 @@ def read_time(text: str, kind: str) -> date | None:
         return None
 
 
-def _times(cells: pa.Array, kind: str) -> pa.Array:
+def read_times(cells: pa.Array, kind: str) -> pa.Array:
+    """`read_time` of each cell."""
     target = arrow_type(kind)
     if not _matches(cells, "^(?:000[01]|9999)").true_count:  # Arrow and Python differ at the ends
         for route in ([target], [pa.timestamp("us"), target])[: 1 + (kind == "timestamp")]:

@@ -19,6 +19,7 @@ from okmflow_plugins.reading.sniffing import sniff
 _HEAD_SIZES = (2**17, 2**20, 2**23, RECORD_BYTES + 2**20)
 _ENOUGH_LINES = 8
 _COMPRESSION = re.compile(r"\.(?:gz|gzip|zst|zstd)$")
+_ABOVE_JSON = re.compile(rb'(?:\s*+(?:#|//)[^\r\n]*+)++\s*[\r\n](?=[ \t]*(?:\[\s*)?\{\s*")')
 _JSON_LINES_SUFFIXES = ("jsonl", "ndjson", "jsonlines", "ldjson")
 _PARQUET_SUFFIXES = ("parquet", "pq", "parq")
 
@@ -73,13 +74,17 @@ def _detect_format(
     if not options.format and unit_size(encoding) == 1 and is_binary(head, options.delimiter):
         raise Unreadable(f"{name} is not text. The formats that are read: CSV, JSON and Parquet.")
     text = _as_utf8(head[mark:], encoding)
-    format = _text_format(name, text, suffix, options.format, ended)
+    comments = _ABOVE_JSON.match(text) if options.format != "csv" else None
+    skipped = comments.end() if comments else 0
+    format = _text_format(name, text[skipped:], suffix, options.format, ended)
     newline = _newline(text, format, ended)
     if format is None or (newline is None and not (format == "json" or len(head) > RECORD_BYTES)):
         return None
     if format == "csv" and not is_last and text.count((newline or "").encode()) < _ENOUGH_LINES:
         return None
     layout = Layout(format, Position(mark), encoding, newline=newline or "\n")
+    if format != "csv":
+        layout = _from_line(text.count(layout.newline.encode(), 0, skipped), head, layout)
     return settle_eight_bit(name, layout, head if ended else head[: _last_ascii(head)])
 
 
@@ -98,7 +103,7 @@ def _text_format(
         return None
     if re.match(rb"\[\s*[{\]]", text) and not (suffix in _JSON_LINES_SUFFIXES and objects > 1):
         return "json"
-    if 2 * sum(line.startswith(b"{") and line.endswith(b"},") for line in lines) > len(lines):
+    if 2 * sum(line.startswith(b"{") and line.endswith(b"},") for line in lines) >= len(lines):
         return "json"
     if suffix in _JSON_LINES_SUFFIXES and lines[0] != b"{":
         return "jsonl"
@@ -157,19 +162,25 @@ def _detect_csv(
     whole: bool,
     is_last: bool,
 ) -> Layout | None:
-    mark, newline = layout.start.offset, layout.newline.encode()
-    text = _as_utf8(head[mark:], layout.encoding)
+    newline = layout.newline.encode()
+    text = _as_utf8(head[layout.start.offset :], layout.encoding)
     text = text.removesuffix(newline) + newline if ended else text[: text.rfind(newline) + 1]
     # An oversized first row must not hide the header that came before it.
     found = sniff(Head(name, text, layout.newline, ended, cut_off=is_last and not whole), options)
     if found is None:
         return None
-    line = found.start.line
-    ends = np.flatnonzero(units(head[mark:], layout.encoding) == newline[0])
-    offset = mark + (int(ends[line - 1]) + 1) * unit_size(layout.encoding) if line else mark
-    return replace(
-        found, start=Position(offset, line), encoding=layout.encoding, legacy=layout.legacy
-    )
+    start = _from_line(found.start.line, head, layout).start
+    return replace(found, start=start, encoding=layout.encoding, legacy=layout.legacy)
+
+
+def _from_line(line: int, head: bytes, layout: Layout) -> Layout:
+    """With its start moved from the byte-order mark to after so many lines."""
+    if not line:
+        return layout
+    mark = layout.start.offset
+    ends = np.flatnonzero(units(head[mark:], layout.encoding) == ord(layout.newline))
+    offset = mark + (int(ends[line - 1]) + 1) * unit_size(layout.encoding)
+    return replace(layout, start=Position(offset, line))
 
 
 def _as_utf8(head: bytes, encoding: str) -> bytes:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from okmflow_plugins.reading.arrays import Indices, joined
+from okmflow_plugins.reading.arrays import Indices, joined, whole
 from okmflow_plugins.reading.layout import UTF8_OR_1252, Layout, Position
 from okmflow_plugins.reading.limits import Unreadable
 from okmflow_plugins.reading.records import Records
@@ -22,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _UNITS = {"utf-16-le": "<u2", "utf-16-be": ">u2", "utf-32-le": "<u4", "utf-32-be": ">u4"}
+_WORTH_ARROW = 4096  # it checks a long text faster than Python, which builds a string
 _NOT_ASCII = re.compile(rb"[\x80-\xff]+")
 
 
@@ -111,6 +112,10 @@ def _shown(raw: bytes, codec: str, layout: Layout) -> bytes:
 
 def _is_utf8(raw: bytes) -> bool:
     try:
-        return raw.isascii() or bool(raw.decode())
-    except UnicodeDecodeError:
+        if len(raw) < _WORTH_ARROW:
+            raw.decode()
+        elif not raw.isascii():
+            whole(raw).validate(full=True)
+    except ValueError:
         return False
+    return True

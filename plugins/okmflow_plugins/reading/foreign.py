@@ -33,6 +33,7 @@ _SIGNATURES = [
     (rb"(?:\xef\xbb\xbf)?\s*<(?i:!doctype html|html[ >]|table[ >])", "an HTML page", _CONVERT),
     (rb"(?:\xef\xbb\xbf)?\s*<\?xml", "an XML document", _CONVERT),
     (rb"(?:%[^\n]*+\n|\s)*+(?i:@relation)\s", "a Weka ARFF file", _CONVERT),
+    (rb"(?:\xef\xbb\xbf)?\s*```", "Markdown", "Remove the ``` lines around the data."),
     (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the file with `git lfs pull`."),
 ]
 _WORKBOOK_SUFFIXES = ("xlsx", "xlsm", "xlsb", "ods", "numbers")

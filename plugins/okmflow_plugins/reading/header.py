@@ -14,6 +14,7 @@ _NUMBER = re.compile(
     r"(?:[eE][-+]?\d+)?(?:\s?[$€£¥₹])?[-)]?|[-+−]?[iI]nf(?:inity)?"
 )
 _TIME = re.compile(r"\d{1,4}[-/.:]\d\d?[-/.:\dTZ+ ]*(?:[AP]M|UTC)?")
+_YEAR = re.compile(r"(?:1[89]|2[01])\d\d")
 
 
 class Shape(Enum):
@@ -126,7 +127,7 @@ def _judge_numbered(
     """For a row whose numbers count up in even steps, as `Letter,1,2,3` or `country,2020,2021`."""
     if not (run := _even_run(first)):
         return None
-    is_years = run[0] >= 1800 and run[-1] <= 2200
+    is_years = _are_years(run)
     is_count = run[0] in (0, 1) and run[1] - run[0] == 1
     if not rows:
         has_label = any(len(cell) > 1 and cell.isalpha() for cell in first)
@@ -142,8 +143,11 @@ def _judge_numbered(
     stands_out = [length not in others for length, others in lengths if len(others) == 1]
     if stands_out and not any(stands_out):
         return Verdict.RATHER_DATA if is_count and len(run) > 2 else None
-    if is_years and not _even_run(rows[0]) and (texts or len(run) > 2):
-        return Verdict.HEADER
+    # Any two numbers that rise are an even run, so the first row below must also be of years.
+    if is_years and not _are_years(_even_run(rows[0])) and (texts or len(run) > 2):
+        has_year = any(_YEAR.fullmatch(cell) for cell in beneath)
+        if len(run) > 2 or not has_year:
+            return Verdict.HEADER
     labelled = bool(texts) or not first[0]
     if is_count and len(run) > 2 and len(rows) > 1 and any(stands_out):
         return Verdict.HEADER
@@ -154,6 +158,10 @@ def _judge_numbered(
     if len(run) >= (3 if labelled and is_count else 6) or (is_count and not first[0]):
         return Verdict.RATHER_HEADER
     return Verdict.RATHER_DATA if is_count and len(run) > 2 else None
+
+
+def _are_years(run: Sequence[int]) -> bool:
+    return bool(run) and all(_YEAR.fullmatch(str(number)) for number in run)
 
 
 def _even_run(row: Sequence[str]) -> list[int]:

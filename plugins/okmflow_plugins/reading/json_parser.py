@@ -12,13 +12,17 @@ import pyarrow.json
 
 from okmflow.tables import is_missing
 from okmflow_plugins.reading import patterns
-from okmflow_plugins.reading.arrays import characters, strings, to_mask, values
+from okmflow_plugins.reading.arrays import characters, matches, strings, to_mask, values
+from okmflow_plugins.reading.cells import read_times
 from okmflow_plugins.reading.json_values import BadRecord, convert, load, pin, widen
 from okmflow_plugins.reading.limits import batch_rows
 from okmflow_plugins.reading.records import Records, Rows
 from okmflow_plugins.reading.types import EXACT, Kind, ListOf, Types
 
 _OPEN, _CLOSE = b"{}"
+_NO_JSON = r"-NaN|Inf[\s,\]}]"  # Arrow takes these, which not even Python writes
+_LONG_WHOLE = r"[\s:,\[]-?\d{16,}[\s,\]}]"  # an id, perhaps, that a float has rounded
+_TIMES = ("date", "timestamp")
 _BLANK = b" \t\r\n"
 # Where Arrow fails, Python reads this much before Arrow is tried again, on ever longer stretches.
 _SLOW_RECORDS = 128
@@ -113,11 +117,13 @@ def _read_fitting(records: Records, start: int, types: Types) -> Rows | None:
         return None
     if not len(good):
         return _rows(start + len(records), types, {}, [])
+    times = {name: str(kind) for name, kind in types.columns if kind in _TIMES}
+    written = types.replace((name, "text") for name in times)
     try:
         table = pyarrow.json.read_json(
             pa.BufferReader(records.text + b"\n" * (records.text[-1:] != b"\n")),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(records.text) + 2),
-            pyarrow.json.ParseOptions(types.schema, unexpected_field_behavior="error"),
+            pyarrow.json.ParseOptions(written.schema, unexpected_field_behavior="error"),
         )
         table.validate()  # Arrow builds a broken column from a list of nulls
     except pa.ArrowException:
@@ -125,9 +131,14 @@ def _read_fitting(records: Records, start: int, types: Types) -> Rows | None:
     if table.num_rows != len(good):
         return None
     (batch,) = table.combine_chunks().to_batches()
-    columns = zip(batch.columns, types.columns, strict=True)
+    columns = zip(batch.columns, written.columns, strict=True)
     if not all(_fits(column, kind, records.text) for column, (_, kind) in columns):
         return None
+    for name, kind in times.items():
+        column = read_times(batch[name], kind)
+        if column.null_count > batch[name].null_count:
+            return None
+        batch = batch.set_column(batch.schema.get_field_index(name), name, column)
     return Rows(start + len(records), types, good + start, [], lambda: batch)
 
 
@@ -141,8 +152,10 @@ def _fits(column: pa.Array, kind: Kind, text: bytes) -> bool:
             found = found[to_mask(column.is_valid())]
         if found.min() > -EXACT and found.max() < EXACT:
             return True
-        # Arrow also takes -NaN and Inf, which not even Python writes.
-        return not ((found <= -EXACT) | (found >= EXACT)).any() and b"-NaN" not in text
+        if kind == "int":
+            return False
+        is_large = ((found <= -EXACT) | (found >= EXACT)).any()
+        return not matches(text, f"{_NO_JSON}|{_LONG_WHOLE}" if is_large else _NO_JSON)
     if isinstance(kind, ListOf):
         return _fits(column.values, kind.item, text)
     if isinstance(kind, Types) and kind:

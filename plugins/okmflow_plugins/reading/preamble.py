@@ -9,6 +9,7 @@ from okmflow_plugins.reading.options import ReadOptions
 from okmflow_plugins.reading.sampling import Row, Table
 
 _RULE = re.compile(r":?(?:-{3,}|={3,}):?")
+_UNIT = re.compile(r"[%‰$€£¥]|°[CF]?|\[.+\]|\(\D+\)")
 _MOST_SUBHEADERS = 3
 
 
@@ -57,6 +58,7 @@ def subheader_end(body: list[Row], width: int) -> int:
             words.append(cell)
     # `Ann,absent,absent` is a row.
     is_units = len(words) > 1 and (len(set(words)) > 1 or lacks_time or not has_text)
+    is_units |= any(map(_UNIT.fullmatch, words))
     return rows[count - 1].next_line if is_units else 0
 
 
@@ -69,8 +71,8 @@ def _verdict(table: Table, index: int) -> Verdict:
 def _below_facts(table: Table, top: int) -> int:
     """The header's index, where what is above has the table's width but is no part of it.
 
-    That is so for `Device,A7` lines and a gap above two columns, and for a title or the names of
-    groups that a spreadsheet has padded with separators.
+    That is so for `Device,A7` lines and a gap above two columns, for a title or the names of
+    groups that a spreadsheet has padded with separators, and for a title such as `Oslo, Norway`.
     """
     rows = table.rows
     for index in range(top + 1, len(rows) - 1):
@@ -84,7 +86,12 @@ def _below_facts(table: Table, top: int) -> int:
         )
         # Only a first column may lack its name in a header, so `,a,b` above units is one.
         is_fuller &= not (row.filled > 2 and all(rows[top].cells[1:]))
-        if (is_fuller or is_apart) and _verdict(table, index) is Verdict.HEADER:
+        is_prose = (
+            table.delimiter == ","
+            and all(b", " in other.text for other in above)
+            and not any(b", " in other.text for other in rows[index : index + 2])
+        )
+        if (is_fuller or is_apart or is_prose) and _verdict(table, index) is Verdict.HEADER:
             return index
     return top
 

@@ -159,7 +159,7 @@ def _concatenated(group: Sequence[Rows]) -> Rows:
 
 
 def _totals(records: Records) -> Iterator[str]:
-    """A spreadsheet's last row of sums would be an outlier. Only the user can say that it is one."""
+    """A last row of sums would be an outlier, but only the user can say that it is one."""
     for index in range(max(len(records) - 3, 0), len(records)):
         if _TOTAL.match(records[index]):
             line = records.lines[index] + 1

@@ -3,11 +3,9 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from okmflow_plugins.reading.arrays import strings
+from okmflow_plugins.reading.arrays import matches
 from okmflow_plugins.reading.layout import Layout, Position
 from okmflow_plugins.reading.limits import RECORD_BYTES, SURVEY_BYTES, Unreadable
 from okmflow_plugins.reading.options import ReadOptions
@@ -89,7 +87,8 @@ def _verdicts(
     layout: Layout, chunks: Iterable[bytes], options: ReadOptions, at_rest: bool
 ) -> Iterator[tuple[Records, int, str]]:
     """Each record that is not blank, with why it is bad, or with no reason."""
-    parser, types = parser_for(layout, options), Types()
+    # Any cell is text, which spares inferring types that nobody will use.
+    parser, types = parser_for(layout, options), Types(tuple((n, "text") for n in layout.names))
     for records in _Start(layout, chunks, _JUDGED_BYTES, at_rest):
         for start in range(0, len(records), _JUDGED_RECORDS // 2):
             part = records.cut(start, start + _JUDGED_RECORDS // 2)
@@ -130,8 +129,7 @@ def _parsed(parser: Parser, records: Records, types: Types) -> Types:
 def _all_match(parser: Parser, records: Records, types: Types) -> bool:
     if len(records.text) < _WORTH_A_PATTERN or not (pattern := parser.pattern(types)):
         return False
-    text = strings(records.text, np.array([0, len(records.text)]))
     try:
-        return bool(pc.match_substring_regex(text, rf"^(?:{pattern})*$").true_count)
+        return matches(records.text, rf"^(?:{pattern})*$")
     except pa.ArrowInvalid:  # too large for RE2, as with very long keys
         return False
