@@ -1,0 +1,177 @@
+"""The loop of both modes: pay, track the scale, select.
+
+Rows are searched a chunk at a time. While the summary only grows, that needs correcting just for
+the centers added since; a row that changes anything else ends the chunk.
+"""
+
+import math
+
+from okmflow.cluster.layout import CHUNK, HISTORY, Floats, Model, Work
+
+from .compiler import kernel
+from .novelty import is_repeat, novelty, observe
+from .points import absorb, append, closest, distance, draw, position
+from .refresh import catch_up, refresh
+from .rows import gather
+from .scale import change_scale, track
+from .screen import place_appended, rebuild, search
+from .simd import as_integers, offset
+from .ward import condense
+
+# The columns of `work.output`.
+CLUSTER, CLUSTER_DISTANCE, CENTER_ID, ONLINE_LOSS, NOVELTY = range(5)
+
+
+@kernel
+def column(work: Work, index: int, start: int) -> Floats:
+    return offset(work.output, index * work.n_rows + start)
+
+
+@kernel
+def measure(model: Model, start: int, count: int, work: Work) -> None:
+    """Search for gathered rows. The output gets indexes, not ids, and only squared distances."""
+    for layer in range(2):
+        points = model.summary if layer else model.clusters
+        nearest = as_integers(column(work, CENTER_ID if layer else CLUSTER, start))
+        squared = column(work, ONLINE_LOSS if layer else CLUSTER_DISTANCE, start)
+        if points.count:
+            search(points, work.rows, count, work.probe, nearest, squared)
+        else:
+            for r in range(count):
+                nearest[r], squared[r] = 0, 0.0
+
+
+@kernel
+def report(model: Model, at: int, center: int, loss: float, work: Work) -> None:
+    """Finish a row of the output."""
+    cluster_distance = column(work, CLUSTER_DISTANCE, at)
+    cluster_distance[0] = math.sqrt(cluster_distance[0])
+    as_integers(column(work, CENTER_ID, at))[0] = model.summary.id[center]
+    column(work, ONLINE_LOSS, at)[0] = loss
+    column(work, NOVELTY, at)[0] = novelty(model.typical, loss)
+
+
+@kernel
+def is_selected(model: Model, squared: float) -> bool:
+    """Step 4. The price, R, doubles whenever the selections pass their quota."""
+    if squared == 0:
+        return False
+    boost, quota = 1.0, float(model.max_centers)
+    if model.is_paper:
+        log = math.log(2 * model.n_seen / model.delta)
+        boost = math.pow(log, model.log_power)
+        quota = model.quota_factor * model.k * boost * log
+    is_needed = model.summary.count < model.k and not model.is_paper
+    if not is_needed and draw(model.seed, model.n_seen) * model.price >= squared * boost:
+        return False
+    model.selections += 1
+    if model.selections > quota:
+        model.price, model.selections = 2 * model.price, 0
+    return True
+
+
+@kernel
+def note_movement(model: Model, row: Floats) -> None:
+    for j in range(model.summary.features):
+        if row[j] != model.last_row[j]:
+            model.movement[j] = 1.0
+        model.last_row[j] = row[j]
+
+
+@kernel
+def keep_journal(model: Model) -> None:
+    """Sample the run. When the journal is full, every other sample goes."""
+    journal = model.journal
+    journal.rows[journal.count] = model.n_seen
+    journal.losses[journal.count] = model.total_loss
+    journal.sizes[journal.count] = model.summary.count
+    journal.count += 1
+    if journal.count == HISTORY:
+        journal.count, journal.stride = HISTORY // 2, 2 * journal.stride
+        for index in range(journal.count):
+            journal.rows[index] = journal.rows[2 * index + 1]
+            journal.losses[index] = journal.losses[2 * index + 1]
+            journal.sizes[index] = journal.sizes[2 * index + 1]
+
+
+@kernel
+def learn_row(model: Model, row: Floats, at: int, searched: int, work: Work) -> bool:
+    """Learn a row that was measured against `searched` centers. True if the chunk may go on."""
+    summary, clusters, is_intact = model.summary, model.clusters, model.n_seen > 0
+    center, squared = as_integers(column(work, CENTER_ID, at))[0], column(work, ONLINE_LOSS, at)[0]
+    for index in range(searched, summary.count):
+        other = distance(summary, row, position(summary, index))
+        if other < squared:
+            center, squared = index, other
+    loss, cluster_loss = squared, column(work, CLUSTER_DISTANCE, at)[0]
+    report(model, at, center, loss, work)
+    model.n_seen += 1
+    model.total_loss += loss
+    model.cluster_loss += cluster_loss
+
+    if clusters.count < model.k and (cluster_loss > 0 or not is_intact) and not model.is_pinned:
+        append(clusters, row, clusters.count, model.n_seen)
+        place_appended(clusters, work.probe)
+        is_intact = False
+    if model.is_standard:
+        if model.half_life:
+            note_movement(model, row)
+    elif track(model, row, center):
+        change_scale(model, work)
+        center = closest(summary, summary.position, summary.count, row)
+        squared, is_intact = distance(summary, row, position(summary, center)), False
+        summary.screen.is_sound = False
+
+    if summary.count == 0 or is_selected(model, squared):
+        center = append(summary, row, model.next_id, model.n_seen)
+        model.next_id += 1
+        place_appended(summary, work.probe)
+    elif not model.is_paper:
+        summary.time[center] = model.n_seen
+    absorb(summary, center, row, 1.0)
+    if not is_repeat(summary, center, row) and loss > 0:
+        observe(model.typical, loss)
+    return is_intact and summary.count <= model.max_centers
+
+
+@kernel
+def rows_until_refresh(model: Model) -> int:
+    """Refreshes come at every `period` rows, and at powers of two before the first."""
+    step = model.period
+    while step > 1 and step // 2 > model.n_seen:
+        step //= 2
+    return step - (model.n_seen & (step - 1))
+
+
+@kernel
+def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
+    """In `paper` mode this stops early once the summary has outgrown `max_centers`."""
+    summary = model.summary
+    while start < end:
+        until_refresh = rows_until_refresh(model)
+        count = end - start if end - start < until_refresh else until_refresh
+        count = count if count < CHUNK else CHUNK
+        gather(model, start, count, work)
+        measure(model, start, count, work)
+        searched, done, is_intact = summary.count, 0, True
+        while done < count and is_intact:
+            row = offset(work.rows, done * summary.width)
+            is_intact = learn_row(model, row, start + done, searched, work)
+            done += 1
+            if summary.count > model.max_centers:
+                if model.is_paper:
+                    return
+                catch_up(summary, work)
+                condense(summary, model.max_centers - (model.max_centers + 7) // 8, work)
+                summary.screen.is_sound = False
+            if summary.count > model.peak_centers:
+                model.peak_centers = summary.count
+            if model.n_seen & (model.journal.stride - 1) == 0:
+                keep_journal(model)
+        start += done
+        if done == until_refresh:
+            refresh(model, work)
+        for layer in range(2):
+            points = summary if layer else model.clusters
+            if not points.screen.is_sound:
+                rebuild(points, work.probe)

@@ -1,0 +1,120 @@
+"""What happens every so many rows: fading, new units, centers to their means, and a refit."""
+
+import math
+
+from okmflow.cluster.layout import WIDTH_STEP, Floats, Model, Points, Work
+
+from .compiler import kernel
+from .fit import improve
+from .points import REMOVED, close_gaps, copy
+from .screen import rebuild
+from .simd import doubles, load, store
+
+_IDLE_HALF_LIVES = 12  # after which a center is dropped: however far it lies, it must not hold on
+_UNITS_PERIOD = 256
+_LEAST_VARIANCE = 1e-300
+_FAILED_SWAPS = 3
+
+
+@kernel
+def fade(model: Model) -> None:
+    summary = model.summary
+    factor = math.exp((model.faded_at - model.n_seen) / model.half_life * math.log(2.0))
+    model.faded_at = model.n_seen
+    for index in range(summary.count):
+        summary.weight[index] *= factor
+        if model.n_seen - summary.time[index] > _IDLE_HALF_LIVES * model.half_life:
+            summary.weight[index] = REMOVED
+    for j in range(0, summary.count * summary.width, WIDTH_STEP):
+        store(summary.error, j, load(summary.error, j) * doubles(factor))
+    close_gaps(summary)
+    model.cluster_loss *= factor
+    model.cluster_loss_at_fit *= factor
+    # Below the typical loss, nearly every row would be selected.
+    if model.price * factor > model.typical.loss:
+        model.price *= factor
+
+
+@kernel
+def total_weight(points: Points) -> float:
+    weight = 0.0
+    for index in range(points.count):
+        weight += points.weight[index]
+    return weight
+
+
+@kernel
+def measure_variances(points: Points, variances: Floats) -> None:
+    """Taken about one of the points, so that a feature that never varied gives exactly 0."""
+    per_weight = 1 / total_weight(points)
+    for j in range(0, points.width, WIDTH_STEP):
+        first, shift, variance = load(points.mean, j), doubles(0.0), doubles(0.0)
+        for index in range(points.count):
+            share = doubles(points.weight[index] * per_weight)
+            shift = shift + (load(points.mean, index * points.width + j) - first) * share
+        for index in range(points.count):
+            place = index * points.width + j
+            away = load(points.mean, place) - first - shift
+            squares = away * away * doubles(points.weight[index]) + load(points.error, place)
+            variance = variance + squares * doubles(per_weight)
+        store(variances, j, variance)
+
+
+@kernel
+def set_units(model: Model, work: Work) -> None:
+    """A feature that is not varying keeps its unit, which fading would otherwise take to 0."""
+    summary = model.summary
+    measure_variances(summary, work.vector)
+    for j in range(summary.features):
+        if work.vector[j] > _LEAST_VARIANCE and (model.movement[j] or not model.half_life):
+            summary.metric[j] = 1 / math.sqrt(work.vector[j])
+        model.movement[j] = 0.0
+
+
+@kernel
+def catch_up(summary: Points, work: Work) -> None:
+    copy(summary.mean, summary.position, summary.count * summary.width)
+    rebuild(summary, work.probe)
+
+
+@kernel
+def is_refit_due(model: Model) -> bool:
+    rows = model.n_seen - model.fitted_at
+    if model.is_pinned:
+        return False
+    if 0 < model.half_life < rows + model.period:
+        return True
+    # A refit costs as much as searching for several summaries' worth of rows.
+    if rows < model.summary.count // 2 and not model.is_paper:
+        return False
+    return rows >= 0.01 * model.n_seen or model.cluster_loss > 1.01 * model.cluster_loss_at_fit
+
+
+@kernel
+def refit(model: Model, work: Work) -> None:
+    copy(model.summary.metric, model.clusters.metric, model.summary.width)
+    seed = model.seed ^ (model.n_seen << 20)
+    improve(model.summary, model.clusters, seed, _FAILED_SWAPS, False, work)
+    model.fitted_at, model.cluster_loss_at_fit = model.n_seen, model.cluster_loss
+
+
+@kernel
+def refresh(model: Model, work: Work) -> None:
+    t, summary = model.n_seen, model.summary
+    if model.half_life:
+        fade(model)
+    if model.is_standard and (t & (_UNITS_PERIOD - 1) == 0 or t & (t - 1) == 0):
+        set_units(model, work)
+        if t == _UNITS_PERIOD:
+            model.price, model.selections = 1 / (128 * model.k), 0
+        if not model.is_pinned:
+            copy(summary.metric, model.clusters.metric, summary.width)
+            rebuild(model.clusters, work.probe)
+    if not model.is_paper:
+        catch_up(summary, work)
+        # A few wild rows, or a wide regime that has ended, must not stop selection for good.
+        ceiling = model.typical.loss * (1 + 8 * total_weight(summary) / model.max_centers)
+        if 0 < ceiling < model.price:
+            model.price = ceiling
+    if is_refit_due(model):
+        refit(model, work)

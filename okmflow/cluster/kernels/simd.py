@@ -1,0 +1,197 @@
+"""Vector registers and raw pointers as numba values.
+
+Sums run in an order that is spelled out here, so results do not depend on the processor. Only the
+float32 screen, whose answers are checked, may fuse a multiplication with an addition.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from okmflow.cluster.layout import SCREEN_STEP, WIDTH_STEP, Floats, Integers, Model, Singles
+
+from .compiler import numba_type
+
+# The screen keeps a tile of such vectors in registers, and only AVX-512 has room for the longer.
+LANES = SCREEN_STEP if llvm.get_host_cpu_features().get("avx512f") else SCREEN_STEP // 2
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, element: Any, length: int) -> None:
+        self.ir = ir.VectorType(element, length)
+        super().__init__(f"{element}x{length}")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, vector.ir)
+
+
+_DOUBLES = _Vector(ir.DoubleType(), WIDTH_STEP)
+_SINGLES = _Vector(ir.FloatType(), LANES)
+_VECTOR_AT = {numba_type(Floats): _DOUBLES, numba_type(Singles): _SINGLES}
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+def _emit(result: Any, arguments: tuple[Any, ...], build: Callable[..., Any]) -> tuple[Any, Any]:
+    """What an intrinsic returns: its signature, and `build(builder, *values)` as its code."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = build(builder, *values)
+        return context.get_dummy_value() if result is types.void else value
+
+    return result(*arguments), generate
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(get_or_insert_function(builder.module, kind, name), values)
+
+
+def _address(builder: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer())
+
+
+def _pick(builder: Any, vector: Any, lanes: range | list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
+    return builder.shuffle_vector(vector, vector, mask)
+
+
+def _spread(builder: Any, value: Any, vector: Any) -> Any:
+    first = builder.insert_element(vector(ir.Undefined), value, _INT32(0))
+    return _pick(builder, first, [0] * vector.count)
+
+
+def _fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    while (half := vector.type.count // 2) > 0:
+        halves = (_pick(builder, vector, range(start, start + half)) for start in (0, half))
+        vector = combine(*halves)
+    return builder.extract_element(vector, _INT32(0))
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+@intrinsic
+def offset(_: Any, pointer: Any, index: Any) -> Any:
+    return _emit(pointer, (pointer, types.int64), lambda b, start, i: b.gep(start, [i]))
+
+
+def _reinterpretation(source: Any, target: Any) -> Any:
+    @intrinsic
+    def convert(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            change = builder.inttoptr if source is int else builder.bitcast
+            return change(values[0], context.get_value_type(signature.return_type))
+
+        return numba_type(target)(numba_type(source)), generate
+
+    return convert
+
+
+model_at = _reinterpretation(int, Model)
+as_singles = _reinterpretation(Floats, Singles)
+as_integers = _reinterpretation(Floats, Integers)
+
+
+@intrinsic
+def load(_: Any, pointer: Any, index: Any) -> Any:
+    vector = _VECTOR_AT[pointer]
+
+    def build(builder: Any, start: Any, i: Any) -> Any:
+        return builder.load(_address(builder, start, i, vector.ir), align=4)
+
+    return _emit(vector, (pointer, types.int64), build)
+
+
+@intrinsic
+def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    """Doubles are rounded if the pointer is to singles."""
+
+    def build(builder: Any, start: Any, i: Any, value: Any) -> None:
+        if vector is not _VECTOR_AT[pointer]:
+            value = builder.fptrunc(value, ir.VectorType(ir.FloatType(), WIDTH_STEP))
+        builder.store(value, _address(builder, start, i, value.type), align=4)
+
+    return _emit(types.void, (pointer, types.int64, vector), build)
+
+
+@intrinsic
+def doubles(_: Any, value: Any) -> Any:
+    return _emit(_DOUBLES, (types.float64,), lambda b, x: _spread(b, x, _DOUBLES.ir))
+
+
+@intrinsic
+def singles(_: Any, value: Any) -> Any:
+    return _emit(_SINGLES, (types.float32,), lambda b, x: _spread(b, x, _SINGLES.ir))
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    return _emit(types.float64, (_DOUBLES,), lambda b, x: _fold(b, x, b.fadd))
+
+
+@intrinsic
+def least(_: Any, vector: Any) -> Any:
+    def build(builder: Any, value: Any) -> Any:
+        return _fold(builder, value, lambda a, b: _smaller(builder, a, b))
+
+    return _emit(types.float32, (_SINGLES,), build)
+
+
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    return _emit(a, (a, a), _smaller)
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    def build(builder: Any, *values: Any) -> Any:
+        return _call(builder, f"llvm.fmuladd.v{LANES}f32", _SINGLES.ir, *values)
+
+    return _emit(_SINGLES, (_SINGLES,) * 3, build)
+
+
+@intrinsic
+def lanes_at_most(_: Any, vector: Any, limit: Any) -> Any:
+    """One bit for each lane."""
+
+    def build(builder: Any, a: Any, b: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES))
+        return builder.zext(bits, _INT64)
+
+    return _emit(types.int64, (_SINGLES, _SINGLES), build)
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    return _emit(types.int64, (types.int64,), lambda b, x: b.ctpop(x))
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    return _emit(types.int64, (types.int64,), lambda b, x: b.cttz(x, ir.IntType(1)(0)))
+
+
+def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
+    @type_callable(symbol)
+    def result_type(context: Any) -> Any:
+        return lambda a, b: a if isinstance(a, _Vector) and a is b else None
+
+    @lower_builtin(symbol, _Vector, _Vector)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(*values)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -1,0 +1,190 @@
+"""The C structures that Python and the compiled kernels share.
+
+Python owns all memory and the kernels see only addresses, so a call costs no more than a C call
+and runs without the GIL. A table of points has `width` numbers a row: the features, then zeros.
+"""
+
+import ctypes
+from typing import Annotated, Any, Final, TypeAlias, TypeVar, get_origin
+
+import numpy as np
+
+Floats: TypeAlias = Annotated[Any, np.float64]
+Singles: TypeAlias = Annotated[Any, np.float32]
+Integers: TypeAlias = Annotated[Any, np.int64]
+Flags: TypeAlias = Annotated[Any, np.uint8]
+
+WIDTH_STEP: Final = 8  # `width` is a multiple of this, so that no loop has a remainder
+SCREEN_STEP: Final = 32  # and the screen has room for a multiple of this many points
+TILE: Final = 4  # rows that are screened together
+CHUNK: Final = 32  # rows that are searched before any of them is learned
+HISTORY: Final = 128
+KEPT_SCALE_CHANGES: Final = 64
+LARGEST_VALUE: Final = 1e140
+
+_Struct = TypeVar("_Struct", bound=type[ctypes.Structure])
+
+
+def _struct(cls: _Struct) -> _Struct:
+    scalars = {int: ctypes.c_int64, bool: ctypes.c_bool, float: ctypes.c_double}
+    cls._fields_ = [
+        (name, ctypes.c_void_p if get_origin(kind) is Annotated else scalars.get(kind, kind))
+        for name, kind in cls.__annotations__.items()
+    ]
+    return cls
+
+
+@_struct
+class Screen(ctypes.Structure):
+    """Points in float32, to rule most of them out cheaply. No result depends on its content."""
+
+    is_sound: bool
+    zoom: float
+    origin: Floats
+    gain: Floats  # the metric times the zoom
+    table: Singles  # -2c, by block of points, then feature, then point
+    bias: Singles  # a little less than |c|²
+
+
+@_struct
+class Points(ctypes.Structure):
+    """Weighted centers, in order of id and in the input's units."""
+
+    count: int
+    capacity: int
+    features: int
+    width: int
+    metric: Floats  # what each feature's difference is multiplied by
+    position: Floats  # what rows are measured against
+    mean: Floats
+    error: Floats  # by feature, the squared error of the rows held
+    weight: Floats
+    id: Integers
+    time: Integers
+    echo: Floats  # a fingerprint of the last row taken, by which a repeat is known
+    cover: Integers  # a guess at the tracker's point that covers this one's rows
+    screen: Screen
+
+
+@_struct
+class Tracker(ctypes.Structure):
+    """The doubling k-center algorithm, and how it stood at the last scale change, τ."""
+
+    count: int
+    radius: float
+    points: Floats
+    tau: int
+    count_at_tau: int
+    radius_at_tau: float
+    points_at_tau: Floats
+
+
+@_struct
+class Typical(ctypes.Structure):
+    """A running median of the loss."""
+
+    loss: float
+    samples: int
+    streak: int  # rows in a row above it, or minus those below
+
+
+@_struct
+class Journal(ctypes.Structure):
+    """A bounded account of the whole stream."""
+
+    count: int
+    stride: int
+    rows: Integers
+    losses: Floats
+    sizes: Integers
+    n_scale_changes: int
+    scale_changes: Integers  # a ring
+
+
+@_struct
+class Model(ctypes.Structure):
+    """All that is known of one stream."""
+
+    k: int
+    max_centers: int
+    seed: int
+    is_paper: bool
+    is_standard: bool
+    is_unit: bool
+    half_life: float  # 0 for none
+    period: int  # rows between refreshes
+    delta: float
+    log_power: float
+    quota_factor: float
+
+    n_seen: int
+    total_loss: float
+    next_id: int
+    peak_centers: int
+    price: float  # the paper's R
+    selections: int  # the paper's F
+    faded_at: int
+    last_row: Floats
+    movement: Floats  # by feature, positive if it has varied since the units were set
+
+    is_pinned: bool
+    fitted_at: int
+    cluster_loss: float
+    cluster_loss_at_fit: float
+
+    summary: Points
+    clusters: Points
+    tracker: Tracker
+    typical: Typical
+    journal: Journal
+
+
+@_struct
+class Probe(ctypes.Structure):
+    """One tile of rows as the screen sees them."""
+
+    stride: int
+    rows: Singles
+    norms: Floats
+    bounds: Singles  # for each row, `stride` lower bounds
+    least: Floats
+
+
+@_struct
+class Fit(ctypes.Structure):
+    """Each point's nearest cluster, and its squared distance from it."""
+
+    cost: float
+    label: Integers
+    gap: Floats
+
+
+@_struct
+class Work(ctypes.Structure):
+    """A call's arguments, and the scratch memory of the thread that makes it."""
+
+    model: int
+    models: Integers  # addresses; model i learns the rows from bounds[i] to bounds[i + 1]
+    bounds: Integers
+    first_model: int
+    n_models: int
+    target: int
+
+    input: Floats
+    is_single: bool
+    n_rows: int
+    row_stride: int
+    feature_stride: int
+    output: Floats  # the five columns of an `Assignment`, one after another
+    usable: Flags
+
+    capacity: int
+    rows: Floats
+    vector: Floats
+    probe: Probe
+    partner: Integers
+    merge_cost: Floats
+    lightness: Singles  # 1 / weight
+    fit: Fit
+    trial_fit: Fit
+    trial: Points
