@@ -22,7 +22,7 @@ from okmflow.cli import (
     schema,
     validate,
 )
-from okmflow.cli.messages import log_to_stderr, report_error
+from okmflow.cli.messages import log, log_to_stderr, report_error
 from okmflow.errors import OkmflowError, first_error
 
 app = typer.Typer(
@@ -69,17 +69,28 @@ def main() -> None:
     log_to_stderr("text")
     logging.captureWarnings(True)
     try:
-        try:
-            app(prog_name="okmflow")
-        finally:
-            if sys.stdout:
-                sys.stdout.flush()
-    except BrokenPipeError:
-        # The reader has left, as `| head` does. Python would complain again when it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        app(prog_name="okmflow")
+    except SystemExit as ending:
+        if not isinstance(ending.__context__, BrokenPipeError):  # for which typer exits 1
+            raise
     except Exception as raised:
         error = first_error(raised)
         if not isinstance(error, OkmflowError | OSError):
             raise
         report_error(error)
         sys.exit(error.exit_code if isinstance(error, OkmflowError) else 1)
+    finally:
+        _flush_stdout()
+
+
+def _flush_stdout() -> None:
+    """Flush now, or Python would do it at exit, and report a failure as an ignored exception."""
+    if sys.__stdout__ is None:
+        return
+    try:
+        sys.__stdout__.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.__stdout__.fileno())
+        if not isinstance(error, BrokenPipeError):  # the reader has left, as `| head` does
+            log.error("cannot write to stdout: %s", error.strerror)
+            sys.exit(1)

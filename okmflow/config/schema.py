@@ -28,6 +28,8 @@ def pipeline_schema(registry: Registry) -> Schema:
         common = schemas[common_keys(kind)]["properties"]
         choices = {c.type_name: schemas[c.options_model] for c in components if c.kind == kind}
         outline["properties"][section] |= {"items": _step_schema(common, choices)}
+    for optional in "stages", "plugins":  # a key whose entries are all commented out
+        outline["properties"][optional]["type"] = ["array", "null"]
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         **outline,

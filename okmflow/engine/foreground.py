@@ -3,6 +3,7 @@
 So it works where an event loop is already running, and a signal is heard even if a plugin blocks.
 """
 
+import asyncio
 import signal
 import threading
 import time
@@ -36,6 +37,9 @@ class StopSignals:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.restore()
+
+    def restore(self) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
 
@@ -55,13 +59,11 @@ def run_in_foreground(
 ) -> T:
     """Set the work's event at the first signal. `on_tick` may raise, which cancels the work."""
     with start_blocking_portal() as portal:
-        stop = portal.call(anyio.Event)
+        stop, loop = portal.call(anyio.Event), portal.call(asyncio.get_running_loop)
         future = portal.start_task_soon(work, stop)
-        told = False
         while not future.done():
-            if signals.received and not told:
-                portal.start_task_soon(stop.set)
-                told = True
+            if signals.received:
+                loop.call_soon_threadsafe(stop.set)  # the portal would wait for a blocked loop
             wait([future], _POLL_SECONDS)
             on_tick()
     return future.result()

@@ -1,5 +1,7 @@
 import random
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 
 import pytest
@@ -63,6 +65,27 @@ def test_a_checkpoint_cut_short_is_never_taken_for_a_first_start(store, length):
     store.path.write_bytes(store.path.read_bytes()[:length])
     with pytest.raises(UnreadableCheckpointError, match="damaged"):
         store.load()
+
+
+DIES_WHILE_COMMITTING = """
+import os, pathlib, sys
+from okmflow.state import Store
+
+class Fatal(dict):
+    def items(self):
+        yield "model/", bytes(20_000_000)  # more than SQLite's cache, so the file is changed
+        os._exit(9)
+
+Store(pathlib.Path(sys.argv[1])).commit({"stage online_cluster-1": Fatal()})
+"""
+
+
+def test_a_commit_that_dies_half_written_is_rolled_back(store):
+    whole = store.path.read_bytes()
+    died = subprocess.run([sys.executable, "-c", DIES_WHILE_COMMITTING, store.path.parent])
+    assert died.returncode == 9
+    assert store.path.read_bytes() != whole
+    assert store.load() == SAVED
 
 
 def test_a_flipped_bit_is_noticed_unless_it_changes_nothing(store):
