@@ -5,6 +5,7 @@ Logic has three values, as in SQL: a comparison with a missing value is neither 
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import compress, pairwise
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,10 +17,12 @@ from okmflow.tables.numbers import is_missing
 from okmflow.tables.operands import (
     Operand,
     aligned,
+    aligned_numbers,
     as_booleans,
     as_floats,
     column_operand,
     literal_operand,
+    long_ids,
     null_unless,
 )
 from okmflow.tables.syntax import Literal, Name, Node, Operation, Value, walk
@@ -28,7 +31,7 @@ _Binary = Callable[[pa.Array, pa.Array], pa.Array]
 
 
 def _divide(left: pa.Array, right: pa.Array) -> pa.Array:
-    return pc.divide(left, null_unless(pc.not_equal(right, scalar_of(0.0)), right))
+    return pc.divide(left, _nonzero(right))
 
 
 def _floor_divide(left: pa.Array, right: pa.Array) -> pa.Array:
@@ -36,7 +39,11 @@ def _floor_divide(left: pa.Array, right: pa.Array) -> pa.Array:
 
 
 def _modulo(left: pa.Array, right: pa.Array) -> pa.Array:
-    return pc.subtract(left, pc.multiply(_floor_divide(left, right), right))
+    return pc.modulo(left, _nonzero(right))
+
+
+def _nonzero(divisors: pa.Array) -> pa.Array:
+    return null_unless(as_booleans(Operand(divisors)), divisors)
 
 
 _LOGIC: dict[str, _Binary] = {"and": pc.and_kleene, "or": pc.or_kleene}
@@ -54,7 +61,6 @@ _ARITHMETIC: dict[str, Callable[..., pa.Array]] = {
     "*": pc.multiply,
     "/": _divide,
     "//": _floor_divide,
-    "%": _modulo,
     "**": pc.power,
     "abs": pc.abs,
 }
@@ -68,7 +74,22 @@ def matching_rows(
     if not batch.num_rows:
         return batch
     keep = as_booleans(_Evaluation(columns, batch.num_rows).value(condition))
-    return batch.filter(keep)
+    try:
+        return batch.filter(keep)
+    except pa.ArrowNotImplementedError:
+        columns_kept = [_filtered(column, keep) for column in batch.columns]
+        return pa.RecordBatch.from_arrays(columns_kept, schema=batch.schema)
+
+
+def _filtered(column: pa.Array, keep: pa.Array) -> pa.Array:
+    """Arrow cannot filter string views or run-length encodings, but it can slice anything."""
+    try:
+        return column.filter(keep)
+    except pa.ArrowNotImplementedError:
+        runs = pc.run_end_encode(keep)
+        bounds = pairwise([0, *runs.run_ends.to_pylist()])
+        kept = [column[start:end] for start, end in compress(bounds, runs.values.to_pylist())]
+        return pa.concat_arrays(kept or [column[:0]])
 
 
 def _columns(condition: Node, batch: pa.RecordBatch, lookup: ColumnLookup) -> dict[str, Operand]:
@@ -99,6 +120,8 @@ class _Evaluation:
         operands = map(self.value, nodes)
         if operator in _LOGIC:
             return reduce(_LOGIC[operator], map(as_booleans, operands))
+        if operator == "%":
+            return _remainder(*operands)
         if operator in _ARITHMETIC:
             return _ARITHMETIC[operator](*map(as_floats, operands))
         if operator in _COMPARISONS:
@@ -112,9 +135,19 @@ class _Evaluation:
         return pc.invert(as_booleans(subject)) if operator == "not" else _is_none(subject)
 
 
+def _remainder(left: Operand, right: Operand) -> pa.Array:
+    """Exact for whole numbers, as `id % 10 == 0` is the way to take a sample."""
+    rest = _modulo(*aligned_numbers(left, right))
+    if ids := long_ids(left, right):
+        return pc.coalesce(as_floats(Operand(_modulo(*ids))), rest)
+    return rest
+
+
 def _compare(operator: str, left: Operand, right: Operand) -> pa.Array:
     compare = _COMPARISONS[operator]
     result = compare(*aligned(left, right))
+    if left.kind != right.kind:
+        result = _exact_for_ids(compare, left, right, result)
     if operator in ("==", "!="):
         if result.null_count and "text" in (left.kind, right.kind):
             # A word is no number, so it differs from every number.
@@ -122,8 +155,13 @@ def _compare(operator: str, left: Operand, right: Operand) -> pa.Array:
             return pc.coalesce(result, null_unless(both, scalar_of(operator == "!=")))
     elif left.kind == right.kind == "text" and left.field and right.field:
         # Stray words may have made text of two columns of numbers.
-        return pc.coalesce(compare(as_floats(left), as_floats(right)), result)
+        as_numbers = compare(as_floats(left), as_floats(right))
+        return _exact_for_ids(compare, left, right, pc.coalesce(as_numbers, result))
     return result
+
+
+def _exact_for_ids(test: _Binary, left: Operand, right: Operand, result: pa.Array) -> pa.Array:
+    return pc.coalesce(test(*ids), result) if (ids := long_ids(left, right)) else result
 
 
 def _is_among(subject: Operand, literals: list[Value]) -> pa.Array:
@@ -131,13 +169,20 @@ def _is_among(subject: Operand, literals: list[Value]) -> pa.Array:
     found = pa.repeat(scalar_of(False), len(subject.array))
     for python_type in (str, bool, int, float):
         if values := [value for value in literals if type(value) is python_type]:
-            array, members = aligned(subject, literal_operand(values))
+            listed = literal_operand(values)
+            array, members = aligned(subject, listed)
             if pa.types.is_floating(array.type):  # -0.0 and 0.0 are equal, but hash differently
                 array, members = (pc.add(side, scalar_of(0.0)) for side in (array, members))
             known = pc.or_(pc.is_valid(array), _has_value(subject))
             among = pc.is_in(array, value_set=members, skip_nulls=True)
+            if python_type is int:
+                among = _exact_for_ids(_is_in, subject, listed, among)
             found = pc.or_kleene(found, null_unless(known, among))
     return pc.or_kleene(found, _is_none(subject)) if None in literals else found
+
+
+def _is_in(array: pa.Array, members: pa.Array) -> pa.Array:
+    return null_unless(pc.is_valid(array), pc.is_in(array, value_set=members))
 
 
 def _contains(subject: Operand, part: str) -> pa.Array:

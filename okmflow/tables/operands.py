@@ -53,6 +53,8 @@ def column_operand(field: pa.Field, array: pa.Array) -> Operand:
         array = array.storage
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
+    elif pa.types.is_run_end_encoded(array.type):
+        array = pc.run_end_decode(array)
     if array.type in (pa.large_string(), pa.string_view()):
         array = array.cast(pa.string())
     elif array.type in (pa.binary(), pa.large_binary(), pa.binary_view()):
@@ -110,7 +112,7 @@ def aligned(left: Operand, right: Operand) -> tuple[pa.Array, pa.Array]:
     if kinds in ({"boolean"}, {"boolean", "text"}):
         return as_booleans(left), as_booleans(right)
     if kinds <= {"number", "boolean", "text"}:
-        return _aligned_numbers(left, right)
+        return aligned_numbers(left, right)
     if kinds in ({"moment"}, {"time of day"}):
         return _nanoseconds(left.array), _nanoseconds(right.array)
     if "other" not in kinds:
@@ -121,13 +123,34 @@ def aligned(left: Operand, right: Operand) -> tuple[pa.Array, pa.Array]:
     raise PipelineError(f"{left} cannot be compared with {right}")
 
 
-def _aligned_numbers(left: Operand, right: Operand) -> tuple[pa.Array, pa.Array]:
-    # Floats would confuse ids of more than 15 digits.
+def aligned_numbers(left: Operand, right: Operand) -> tuple[pa.Array, pa.Array]:
+    """Whole numbers stay whole, because floats would confuse ids of more than 15 digits."""
     if left.array.type == right.array.type and _is_whole(left.array.type):
         return left.array, right.array
     if _is_whole(left.array.type) and _is_whole(right.array.type):
         return left.array.cast(_WHOLE), right.array.cast(_WHOLE)
     return as_floats(left), as_floats(right)
+
+
+def long_ids(left: Operand, right: Operand) -> tuple[pa.Array, pa.Array] | None:
+    """Both sides as whole numbers, if text holds some that are too long for a float.
+
+    All other text is null here, and is left to the floats.
+    """
+    sides = (left, right)
+    if {left.kind, right.kind} == {"text"} or (
+        "text" in (left.kind, right.kind) and any(_is_whole(side.array.type) for side in sides)
+    ):
+        first, second = map(_long_digits, sides)
+        if first.null_count < len(first) and second.null_count < len(second):
+            return first.cast(_WHOLE), second.cast(_WHOLE)
+    return None
+
+
+def _long_digits(operand: Operand) -> pa.Array:
+    if operand.kind != "text":
+        return operand.array
+    return null_unless(pc.match_substring_regex(operand.array, r"^[-+]?\d{16,38}$"), operand.array)
 
 
 def _is_whole(data_type: pa.DataType) -> bool:

@@ -59,9 +59,11 @@ _YAML_WORDS: dict[str, Value] = {"true": True, "false": False, "null": None}
 _LARGEST_INTEGER = 10**38 - 1  # what a 128-bit decimal holds
 _TOO_DEEP = f"the condition is nested more than {MAX_DEPTH} levels deep"
 _NAMING_HINT = 'Write a name that has spaces or symbols, or is a keyword, as col("the name").'
+_QUOTING_HINT = 'Put a date, a time or a number with leading zeros in quotes: day >= "2026-01-31".'
 _SYNTAX_HINTS = {
     r"(?<![=!<>])=(?!=)|<>": "Compare with == or !=.",
     r"&&|\|\||!(?!=)|\b(AND|OR|NOT|IN|IS)\b": "Write and, or, not, in and is, in lower case.",
+    r"""(?<![\w.:"'-])(\d{4}-\d\d?-\d|\d\d?:\d\d|0\d)""": _QUOTING_HINT,
 }
 
 
@@ -94,7 +96,10 @@ def _python_tree(text: str) -> ast.expr:
     except (RecursionError, MemoryError):  # how Python's parser refuses deep nesting
         raise ValueError(_TOO_DEEP) from None
     except (SyntaxError, ValueError) as error:
-        reason = error.msg if isinstance(error, SyntaxError) else str(error)
+        # What follows a semicolon is advice for a Python programmer.
+        reason = (error.msg if isinstance(error, SyntaxError) else str(error)).partition(";")[0]
+        if "too many nested" in reason:
+            raise ValueError(_TOO_DEEP) from None
         hints = (hint for pattern, hint in _SYNTAX_HINTS.items() if re.search(pattern, text))
         raise ValueError(
             f"cannot read the condition ({reason}). {next(hints, _NAMING_HINT)}"
@@ -179,12 +184,25 @@ def _value(node: ast.expr, depth: int) -> Node:
         case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
             sign = Literal(-1 if isinstance(op, ast.USub) else 1)
             return Operation("*", (sign, _number(operand, depth + 1)))
+        case ast.BinOp() if _is_bare_date(node):
+            raise ValueError(f"{ast.unparse(node)} would be a subtraction. {_QUOTING_HINT}")
         case ast.BinOp(left, op, right) if type(op) in ARITHMETIC:
             operands = (_number(left, depth + 1), _number(right, depth + 1))
             return Operation(ARITHMETIC[type(op)], operands)
         case ast.Call(ast.Name("abs"), [operand], []):
             return Operation("abs", (_number(operand, depth + 1),))
     raise ValueError(_why_not(node))
+
+
+def _is_bare_date(node: ast.expr) -> bool:
+    match node:
+        case ast.BinOp(
+            ast.BinOp(ast.Constant(int(year)), ast.Sub(), ast.Constant(int(month))),
+            ast.Sub(),
+            ast.Constant(int(day)),
+        ):
+            return 1000 <= year <= 9999 and month <= 12 and day <= 31
+    return False
 
 
 def _number(node: ast.expr, depth: int) -> Node:

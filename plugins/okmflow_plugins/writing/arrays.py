@@ -1,6 +1,6 @@
 """Small operations on Arrow arrays that the formats have in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -10,6 +10,16 @@ from okmflow.tables import array_of, scalar_of
 
 STAND_IN_COLUMN = "column_1"
 """Holds the nulls of rows that are all `{}`, as Parquet and CSV have no rows without a column."""
+
+_SLICE_BYTES = 1 << 20
+_LIST_TYPES = (
+    pa.ListType,
+    pa.LargeListType,
+    pa.FixedSizeListType,
+    pa.ListViewType,
+    pa.LargeListViewType,
+    pa.MapType,
+)
 
 
 def unique_names(names: Sequence[str]) -> list[str]:
@@ -32,6 +42,12 @@ def unique_names(names: Sequence[str]) -> list[str]:
 def named_columns(batch: pa.RecordBatch) -> dict[str, pa.Array]:
     """Every column, under a name of its own."""
     return dict(zip(unique_names(batch.schema.names), batch.columns, strict=True))
+
+
+def slices(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+    """The batch in pieces of about a megabyte, since its text takes several times the memory."""
+    rows = max(1, batch.num_rows * _SLICE_BYTES // max(batch.nbytes, _SLICE_BYTES))
+    return (batch.slice(start, rows) for start in range(0, batch.num_rows, rows))
 
 
 def decode(array: pa.Array) -> pa.Array:
@@ -63,8 +79,7 @@ def is_number(data_type: pa.DataType) -> bool:
 
 def is_list(data_type: pa.DataType) -> bool:
     """True for a map too, which is a list of entries."""
-    views = (pa.ListViewType, pa.LargeListViewType)
-    return isinstance(data_type, (pa.ListType, pa.LargeListType, pa.FixedSizeListType, *views))
+    return isinstance(data_type, _LIST_TYPES)
 
 
 def list_parts(array: pa.Array) -> tuple[pa.Array, pa.Array]:

@@ -32,6 +32,7 @@ class GrowingParquet:
         self.path = path
         self.schema = schema
         self.rows = 0
+        self.segments = 0
         self.length = 0
         """Where the last whole segment ends."""
         self.data_bytes = 0
@@ -61,6 +62,7 @@ class GrowingParquet:
         if self._writer:
             self._writer.close()
             self._writer = None
+            self.segments += 1
             self.length = self._file.tell()
 
     def close(self) -> None:

@@ -1,7 +1,9 @@
 """Drives one sink through the commit protocol by hand, so that a test can stop at any step."""
 
+import resource
 import secrets
 import shutil
+from contextlib import contextmanager
 
 import anyio
 import duckdb
@@ -92,6 +94,17 @@ class Driven:
         await self.sink.close()
         shutil.rmtree(self.folder)
         copy.rename(self.folder)
+
+
+@contextmanager
+def files_of_at_most(size):
+    """Stands in for a full disk: the kernel refuses to write past this size."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def parts(folder):

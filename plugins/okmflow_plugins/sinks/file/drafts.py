@@ -3,13 +3,14 @@
 When the columns change, a draft starts another piece, and at the end it joins the pieces.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
 import pyarrow as pa
 
+from okmflow_plugins.writing.arrays import slices
 from okmflow_plugins.writing.csv import CsvEncoder
 from okmflow_plugins.writing.json import json_lines
 from okmflow_plugins.writing.parquet import GrowingParquet, read_segments
@@ -33,7 +34,7 @@ class JsonLinesDraft:
         self._file: Path | None = None
 
     def write(self, batch: pa.RecordBatch) -> None:
-        _append(self.complete(), json_lines(batch))
+        _append(self.complete(), map(json_lines, slices(batch)))
 
     def complete(self) -> Path:
         self._file = self._file or _empty_file(self._staging)
@@ -55,7 +56,7 @@ class CsvDraft:
             file, header = self._staging.new_file(), self._encoder.header()
             file.write_bytes(header)
             self._pieces.append((file, len(header), len(self._encoder.columns)))
-        _append(self._pieces[-1][0], self._encoder.rows(batch))
+        _append(self._pieces[-1][0], map(self._encoder.rows, slices(batch)))
 
     def complete(self) -> Path:
         if len(self._pieces) < 2:
@@ -129,6 +130,6 @@ def _empty_file(staging: Staging) -> Path:
     return file
 
 
-def _append(file: Path, data: bytes) -> None:
+def _append(file: Path, data: Iterable[bytes]) -> None:
     with file.open("ab") as output:
-        output.write(data)
+        output.writelines(data)

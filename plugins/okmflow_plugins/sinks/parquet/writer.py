@@ -9,6 +9,7 @@ from __future__ import annotations
 import time
 from contextlib import closing
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -33,6 +34,9 @@ if TYPE_CHECKING:
 _SCHEMA_KEY = "schema"
 # Segments smaller than this on average are slow to read and cheap to rewrite as one.
 _SMALL_SEGMENT_BYTES = 1 << 20
+# A sender that waits for each acknowledgement causes hundreds of checkpoints a second. Unless their
+# segments are joined on the way, the footers fill the disk and take minutes to read at the roll.
+_MOST_SMALL_SEGMENTS = 1000
 
 
 class PartWriter:
@@ -188,21 +192,26 @@ class PartWriter:
     def _seal(self, file: Path, length: int, rows: int) -> Staged:
         """Make a whole Parquet file of the first `length` bytes, which stay as they are."""
         ends = segment_ends(file, length)
-        if len(ends) > 1 and length / len(ends) < _SMALL_SEGMENT_BYTES:
-            file = self._compacted(file, ends)
+        if len(ends) > 1 and _are_small(len(ends), length):
+            with closing(self._compacted(file, ends)) as compact:
+                file = compact.path
         else:
             join_segments(file, ends)
         return Staged(file.name, file.stat().st_size, rows)
 
-    def _compacted(self, file: Path, ends: list[int]) -> Path:
+    def _compacted(self, file: Path, ends: list[int]) -> GrowingParquet:
+        """A new file, still open, that holds those segments' rows as one segment."""
         batches = read_segments(file, ends)
         first = next(batches)
-        with closing(GrowingParquet(self._new_file(), first.schema)) as compact:
-            compact.write(first)
-            for batch in batches:
+        compact = GrowingParquet(self._new_file(), first.schema, self._options.roll.size)
+        try:
+            for batch in chain([first], batches):
                 compact.write(batch)
             compact.end_segment()
-        return compact.path
+        except BaseException:
+            compact.close()
+            raise
+        return compact
 
     def prepare(self, final: bool) -> None:
         self._ending = final
@@ -212,6 +221,11 @@ class PartWriter:
         self._sealed = []
         if growing := self._growing:
             growing.end_segment()
+            segments, length = growing.segments, growing.length
+            if segments >= _MOST_SMALL_SEGMENTS and _are_small(segments, length):
+                growing.close()
+                growing = self._compacted(growing.path, segment_ends(growing.path, length))
+                self._growing = growing
             staged.append(Staged(growing.path.name, growing.length, growing.rows))
         if self._staging:
             for entry in set(staged).difference(self._ledger.staged):
@@ -274,3 +288,7 @@ class PartWriter:
         if self._staging:
             self._staging.discard(but=self._needed if self._context.durable else ())
             self._staging.release()
+
+
+def _are_small(segments: int, length: int) -> bool:
+    return length < segments * _SMALL_SEGMENT_BYTES

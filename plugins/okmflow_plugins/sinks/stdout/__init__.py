@@ -16,9 +16,6 @@ if TYPE_CHECKING:
 
     from okmflow_plugins.sinks.stdout.top import TopRows
 
-# Few enough that the first rows show at once and a stop is noticed soon.
-_ROWS_PER_WRITE = 8192
-
 
 class Top(Options):
     by: str = Field(description="The column of numbers to rank by, such as `novelty`.")
@@ -85,8 +82,10 @@ class StdoutSink(Sink[StdoutOptions]):
             self._top.forget()
 
     def _print(self, batch: pa.RecordBatch) -> None:
-        for start in range(0, batch.num_rows, _ROWS_PER_WRITE):
-            self._output.write(self._encode(batch.slice(start, _ROWS_PER_WRITE)))
+        from okmflow_plugins.writing.arrays import slices
+
+        for rows in slices(batch):
+            self._output.write(self._encode(rows))
 
 
 @hookimpl

@@ -43,6 +43,29 @@ async def test_a_trickle_gives_one_part_per_roll_and_one_at_the_end(pipeline, ho
     assert not strays(home)
 
 
+@pytest.mark.parametrize("committed", [False, True])
+async def test_many_small_segments_are_joined_before_the_roll(
+    pipeline, home, out, monkeypatch, committed
+):
+    monkeypatch.setattr("okmflow_plugins.sinks.parquet.writer._MOST_SMALL_SEGMENTS", 4)
+    run = pipeline()
+    await run.start()
+    for number in range(12):
+        await run.write(n=[number])
+        await run.checkpoint()
+        [staged] = staged_files(home)
+        assert staged.read_bytes().count(b"PAR1") <= 4
+    await run.write(n=[12])
+    await run.sink.prepare(False)
+    assert len(staged_files(home)) == 2, "the kill is to come between a join and its publish"
+    if committed:
+        run.commit()
+    await run.kill()
+    await run.run()
+    assert column_of(out) == list(range(12 + committed))
+    assert not strays(home)
+
+
 async def test_the_default_roll_publishes_after_ten_minutes_even_when_idle(pipeline, out, clock):
     run = pipeline()
     await run.start()

@@ -1,10 +1,8 @@
 """The sink in whole runs, on a disk that fills up and in a process that is killed."""
 
 import os
-import resource
 import subprocess
 import tempfile
-from contextlib import contextmanager
 from pathlib import Path
 
 import duckdb
@@ -13,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import okmflow
-from tests.plugins.sinks.driven import column_of, parts, strays
+from tests.plugins.sinks.driven import column_of, files_of_at_most, parts, strays
 from tests.support import COMMAND, wait_until, write_pipeline
 
 
@@ -53,16 +51,6 @@ def test_all_three_readers_read_during_a_run_and_after_a_kill(home, out):
     assert during == sorted(during)
     assert during[0] > 0
     assert len(set(counts())) == 1
-
-
-@contextmanager
-def files_of_at_most(size):
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def test_a_full_disk_fails_the_run_and_the_next_completes_it(home):
