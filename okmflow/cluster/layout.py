@@ -12,7 +12,6 @@ import numpy as np
 Floats: TypeAlias = Annotated[Any, np.float64]
 Singles: TypeAlias = Annotated[Any, np.float32]
 Integers: TypeAlias = Annotated[Any, np.int64]
-Flags: TypeAlias = Annotated[Any, np.uint8]
 
 WIDTH_STEP: Final = 8  # `width` is a multiple of this, so that no loop has a remainder
 SCREEN_STEP: Final = 32  # and the screen has room for a multiple of this many points
@@ -20,7 +19,7 @@ TILE: Final = 4  # rows that are screened together
 CHUNK: Final = 32  # rows that are searched before any of them is learned
 HISTORY: Final = 128
 KEPT_SCALE_CHANGES: Final = 64
-LARGEST_VALUE: Final = 1e140
+LEAST_VARIANCE: Final = 1e-300
 
 _Struct = TypeVar("_Struct", bound=type[ctypes.Structure])
 
@@ -164,11 +163,9 @@ class Work(ctypes.Structure):
     """A call's arguments, and the scratch memory of the thread that makes it."""
 
     model: int
-    models: Integers  # addresses; model i learns the rows from bounds[i] to bounds[i + 1]
+    models: Integers  # addresses; model i has the rows from bounds[i] to bounds[i + 1]
     bounds: Integers
-    first_model: int
-    n_models: int
-    target: int
+    target: int  # how many rows, models, centers or tries
 
     input: Floats
     is_single: bool
@@ -176,7 +173,6 @@ class Work(ctypes.Structure):
     row_stride: int
     feature_stride: int
     output: Floats  # the five columns of an `Assignment`, one after another
-    usable: Flags
 
     capacity: int
     rows: Floats

@@ -7,11 +7,24 @@ from typing import Annotated, Any, TypeVar, cast, get_origin
 
 import llvmlite.binding as llvm
 import numba
+import numpy as np
 from numba import types
+from numba.extending import models, register_model
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _SCALARS = {int: types.int64, bool: types.boolean, float: types.float64, None: types.void}
+
+
+class _Struct(types.Record):  # type: ignore[misc]
+    """A record that may hold pointers, for which NumPy has no type."""
+
+    @property
+    def dtype(self) -> np.dtype[np.void]:
+        return np.dtype((np.void, self.size))
+
+
+register_model(_Struct)(models.RecordModel)
 
 
 @cache
@@ -24,7 +37,7 @@ def numba_type(annotation: Any) -> Any:
         (name, {"type": numba_type(kind), "offset": getattr(annotation, name).offset})
         for name, kind in annotation.__annotations__.items()
     ]
-    record = types.Record(fields, ctypes.sizeof(annotation), aligned=True)
+    record = _Struct(fields, ctypes.sizeof(annotation), aligned=True)
     record.name = annotation.__name__  # the default spells out every field, in every symbol
     return record
 

@@ -28,7 +28,9 @@ def recenter(summary: Points, clusters: Points, fit: Fit) -> None:
 
 
 @kernel
-def lloyd(summary: Points, clusters: Points, fit: Fit, steps: int, slack: float, work: Work) -> None:
+def lloyd(
+    summary: Points, clusters: Points, fit: Fit, steps: int, slack: float, work: Work
+) -> None:
     """Take at most `steps` steps, and stop after one that gains no more than the share `slack`."""
     for step in range(steps + 1):
         if step:

@@ -147,7 +147,7 @@ def rows_until_refresh(model: Model) -> int:
 def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
     """In `paper` mode this stops early once the summary has outgrown `max_centers`."""
     summary = model.summary
-    while start < end:
+    while start < end and summary.count <= model.max_centers:
         until_refresh = rows_until_refresh(model)
         count = end - start if end - start < until_refresh else until_refresh
         count = count if count < CHUNK else CHUNK
@@ -175,3 +175,14 @@ def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
             points = summary if layer else model.clusters
             if not points.screen.is_sound:
                 rebuild(points, work.probe)
+
+
+@kernel
+def predict_rows(model: Model, start: int, end: int, work: Work) -> None:
+    for first in range(start, end, CHUNK):
+        count = CHUNK if first + CHUNK <= end else end - first
+        gather(model, first, count, work)
+        measure(model, first, count, work)
+        for at in range(first, first + count):
+            center = as_integers(column(work, CENTER_ID, at))[0]
+            report(model, at, center, column(work, ONLINE_LOSS, at)[0], work)

@@ -2,7 +2,7 @@
 
 import math
 
-from okmflow.cluster.layout import WIDTH_STEP, Floats, Model, Points, Work
+from okmflow.cluster.layout import LEAST_VARIANCE, WIDTH_STEP, Floats, Model, Points, Work
 
 from .compiler import kernel
 from .fit import improve
@@ -12,7 +12,6 @@ from .simd import doubles, load, store
 
 _IDLE_HALF_LIVES = 12  # after which a center is dropped: however far it lies, it must not hold on
 _UNITS_PERIOD = 256
-_LEAST_VARIANCE = 1e-300
 _FAILED_SWAPS = 3
 
 
@@ -66,7 +65,7 @@ def set_units(model: Model, work: Work) -> None:
     summary = model.summary
     measure_variances(summary, work.vector)
     for j in range(summary.features):
-        if work.vector[j] > _LEAST_VARIANCE and (model.movement[j] or not model.half_life):
+        if work.vector[j] > LEAST_VARIANCE and (model.movement[j] or not model.half_life):
             summary.metric[j] = 1 / math.sqrt(work.vector[j])
         model.movement[j] = 0.0
 

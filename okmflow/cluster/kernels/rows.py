@@ -2,29 +2,10 @@
 
 import math
 
-from okmflow.cluster.layout import LARGEST_VALUE, Model, Work
+from okmflow.cluster.layout import Model, Work
 
 from .compiler import kernel
 from .simd import as_singles, offset
-
-
-@kernel
-def value(work: Work, place: int) -> float:
-    return float(as_singles(work.input)[place]) if work.is_single else float(work.input[place])
-
-
-@kernel
-def first_unusable(model: Model, work: Work) -> int:
-    """The index of the first row that cannot be clustered, or the number of rows."""
-    for r in range(work.n_rows):
-        in_range, nonzero = 0, 0
-        for j in range(model.summary.features):
-            magnitude = abs(value(work, r * work.row_stride + j * work.feature_stride))
-            in_range += magnitude <= LARGEST_VALUE
-            nonzero += magnitude > 0
-        if in_range < model.summary.features or (model.is_unit and not nonzero):
-            return r
-    return work.n_rows
 
 
 @kernel

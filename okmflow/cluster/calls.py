@@ -1,0 +1,126 @@
+"""Calls into the kernels, with scratch memory that each thread keeps for itself."""
+
+import ctypes
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import layout, native
+from .memory import Block, Plan, Shape, points_shapes, round_up
+from .results import Assignment
+from .state import State
+
+_SLAB_VALUES = 1 << 20  # between slabs Ctrl-C is heard, and only a slab is ever converted
+_READABLE = (np.dtype(np.float64), np.dtype(np.float32))
+
+_threads = threading.local()
+
+
+class Workspace(Block):
+    """A `layout.Work` that suits any model of one k and width, up to a capacity."""
+
+    __slots__ = ("result", "suits")
+
+    def __init__(self, k: int, capacity: int, features: int) -> None:
+        width = round_up(features, layout.WIDTH_STEP)
+        capacity = round_up(max(capacity, k), layout.SCREEN_STEP)
+        shapes: dict[str, Shape] = {
+            "rows": (layout.CHUNK, width),
+            "vector": (width,),
+            "probe.rows": (layout.TILE, width),
+            "probe.norms": (layout.TILE,),
+            "probe.least": (layout.TILE,),
+            "probe.bounds": (layout.TILE, capacity),
+        }
+        for name in ("partner", "merge_cost", "lightness", "fit.label", "fit.gap"):
+            shapes[name] = (capacity,)
+        shapes["trial_fit.label"] = shapes["trial_fit.gap"] = (capacity,)
+        super().__init__(Plan(layout.Work, shapes | points_shapes("trial", k, features)))
+        work = self.header
+        work.capacity = work.probe.stride = capacity
+        work.trial.capacity, work.trial.features, work.trial.width = k, features, width
+        self.suits = (k, features)
+        self.result = ctypes.pointer(ctypes.c_int64())
+
+    def run(self, name: str) -> None:
+        native.entry(name)(self.result, None, self.address)
+
+    def give(self, rows: NDArray[Any], output: NDArray[np.float64], start: int = 0) -> None:
+        """Rows to read, and the output in which theirs begins at `start`. Keep both alive."""
+        work, size = self.header, rows.itemsize
+        row_stride, feature_stride = rows.strides
+        work.input, work.is_single = address_of(rows), size == 4
+        work.row_stride, work.feature_stride = row_stride // size, feature_stride // size
+        work.output, work.n_rows = address_of(output) + 8 * start, output.shape[1]
+
+
+def address_of(array: NDArray[Any]) -> int:
+    flags = array.flags
+    if flags.carray and array.size:  # several times quicker, but only for such arrays
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
+def workspace_for(state: State) -> Workspace:
+    k, summary = state.header.k, state.header.summary
+    space: Workspace | None = getattr(_threads, "workspace", None)
+    if (
+        not space
+        or space.suits != (k, summary.features)
+        or space.header.capacity < summary.capacity
+    ):
+        space = _threads.workspace = Workspace(k, summary.capacity, summary.features)
+    return space
+
+
+def call(name: str, state: State, target: int = 0) -> Workspace:
+    """Run a kernel on one model. Returns the workspace, which holds some kernels' results."""
+    space = workspace_for(state)
+    space.header.model, space.header.target = state.address, target
+    space.run(name)
+    return space
+
+
+def readable(rows: NDArray[Any]) -> NDArray[Any]:
+    """Rows as the kernels can read them, which most already are."""
+    if rows.dtype in _READABLE and rows.flags.aligned:
+        return rows
+    return rows.astype(np.float64)
+
+
+def as_assignment(output: NDArray[np.float64]) -> Assignment:
+    integers = output.view(np.int64)
+    return Assignment(integers[0], output[1], integers[2], output[3], output[4])
+
+
+def label(name: str, state: State, rows: NDArray[Any]) -> Assignment:
+    """Run `learn` or `predict` on one model that has room for the rows."""
+    space, output = workspace_for(state), np.empty((5, len(rows)))
+    work, step = space.header, _SLAB_VALUES // rows.shape[1] + 1
+    work.model = state.address
+    for start in range(0, len(rows), step):
+        slab = readable(rows if len(rows) <= step else rows[start : start + step])
+        space.give(slab, output, start)
+        work.target = len(slab)
+        space.run(name)
+    return as_assignment(output)
+
+
+def label_groups(
+    name: str, states: Sequence[State], rows: NDArray[Any], bounds: NDArray[np.int64]
+) -> Assignment:
+    """Run `learn` or `predict` on many models, each with room for its rows, in one call."""
+    space, output = workspace_for(max(states, key=_size)), np.empty((5, len(rows)))
+    rows, addresses = readable(rows), np.array([state.address for state in states])
+    space.give(rows, output)
+    work = space.header
+    work.models, work.bounds, work.target = address_of(addresses), address_of(bounds), len(states)
+    space.run(f"{name}_groups")
+    return as_assignment(output)
+
+
+def _size(state: State) -> int:
+    return state.plan.size

@@ -1,0 +1,103 @@
+"""Rows as users give them, as a checked matrix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+LARGEST = 1e140
+"""Beyond this, sums of squared distances could overflow."""
+
+_FEW_VALUES = 4096
+
+
+def column_names(rows: Any) -> tuple[str, ...] | None:
+    """The names in a pandas, Polars or Arrow table, if they are distinct and are all text."""
+    if isinstance(rows, np.ndarray | list):
+        return None
+    names = tuple(
+        rows.column_names if hasattr(rows, "column_names") else getattr(rows, "columns", ())
+    )
+    are_text = all(isinstance(name, str) for name in names)
+    return names if names and are_text and len(set(names)) == len(names) else None
+
+
+def from_table(table: Any, names: Sequence[str], present: Sequence[str]) -> NDArray[Any]:
+    if missing := [name for name in names if name not in present]:
+        raise ValueError(
+            f"the model's features include {missing}, but the table has only {list(present)}. "
+            "Rename its columns, or pass an array to match them by position."
+        )
+    columns = [_numbers(table[name], f"the column {name!r}") for name in names]
+    return np.stack(columns).T
+
+
+def as_matrix(rows: Any) -> NDArray[Any]:
+    matrix = _numbers(rows, "the rows")
+    if matrix.ndim == 2:
+        return matrix
+    if matrix.shape == (0,):
+        return matrix.reshape(0, 0)
+    raise ValueError(
+        f"rows must be a 2-D array, not one of shape {matrix.shape}. "
+        "Pass one row as `[row]`, and one feature as `values.reshape(-1, 1)`."
+    )
+
+
+def _numbers(values: Any, what: str) -> NDArray[Any]:
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(np.float64).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind in "biuf":
+            return array
+        if array.dtype.kind == "O" and not any(isinstance(v, str | bytes) for v in array.flat):
+            return array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{what} must hold only numbers, equally many a row: {error}") from None
+    raise ValueError(f"{what} must hold only real numbers, not values of type {array.dtype}")
+
+
+def check_width(matrix: NDArray[Any], features: int) -> None:
+    """`features` is 0 for a model that will take any number of them."""
+    width = matrix.shape[1]
+    if features not in (0, width) and matrix.shape != (0, 0):
+        raise ValueError(f"the model has {features} features, but the rows have {width}")
+    if len(matrix) and not width:
+        raise ValueError("rows need at least one feature")
+
+
+def usable(matrix: NDArray[Any], is_unit: bool) -> NDArray[np.bool_]:
+    mask = np.ones(len(matrix), bool)
+    if not _is_in_range(matrix):
+        mask &= (np.abs(matrix) <= np.float64(LARGEST)).all(axis=1)
+    if is_unit:
+        mask &= matrix.any(axis=1)
+    return mask
+
+
+def check_values(matrix: NDArray[Any], is_unit: bool) -> None:
+    if not is_unit and _is_in_range(matrix):
+        return
+    if (mask := usable(matrix, is_unit)).all():
+        return
+    index = int(mask.argmin())
+    if matrix[index].any():
+        feature = int((np.abs(matrix[index]) <= np.float64(LARGEST)).argmin())
+        problem = (
+            f"has {matrix[index, feature]} in column {feature}, and NaN, infinity and magnitudes "
+            "above 1e140 cannot be clustered"
+        )
+    else:
+        problem = "is all zeros, so `scale: unit` cannot give it a direction"
+    raise ValueError(f"row {index} {problem}. `rows[model.usable(rows)]` leaves such rows out.")
+
+
+def _is_in_range(matrix: NDArray[Any]) -> bool:
+    """A quick test, which may say no in error. NaN fails every comparison."""
+    if matrix.dtype.kind != "f":
+        return True
+    if matrix.size <= _FEW_VALUES:
+        return float(np.vdot(matrix, matrix)) < LARGEST
+    return float(matrix.min()) >= -LARGEST and float(matrix.max()) <= LARGEST

@@ -1,0 +1,82 @@
+"""One compact model from several, as if the first had gone on to see the others' rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import calls, layout, solving
+from .settings import Settings
+from .state import SUMMARY_ARRAYS, State
+
+
+def common_settings(parts: Sequence[Settings]) -> Settings:
+    for name in ("k", "scale", "half_life"):
+        if len(values := list(dict.fromkeys(getattr(part, name) for part in parts))) > 1:
+            raise ValueError(f"the models differ in `{name}`: {values[0]} and {values[1]}")
+    first = parts[0]
+    sizes = [part.max_centers for part in parts if part.mode == "compact"]
+    return first._replace(mode="compact", max_centers=max(sizes, default=max(256, 8 * first.k)))
+
+
+def merge(states: Sequence[State], settings: Settings) -> State:
+    """Each of the states has seen a row."""
+    headers = [state.header for state in states]
+    rows = sum(header.n_seen for header in headers)
+    arrays = {name: np.concatenate([s.used(name) for s in states]) for name in SUMMARY_ARRAYS}
+    counts = [header.summary.count for header in headers]
+    arrays["summary.id"] += np.repeat(np.cumsum([0, *(h.next_id for h in headers)])[:-1], counts)
+    # The parts ran side by side, so each center stays as recent as it was in its own.
+    arrays["summary.time"] += np.repeat([rows - header.n_seen for header in headers], counts)
+    held = arrays["summary.weight"] > 0
+    arrays = {name: values[held] for name, values in arrays.items()}
+
+    metric = states[0].used("summary.metric").copy()
+    if settings.scale == "standard":
+        variances = calls.call("variances", solving.pooled(settings, arrays, metric))["vector"]
+        varies = variances[: len(metric)] > layout.LEAST_VARIANCE
+        metric[varies] = 1 / np.sqrt(variances[: len(metric)][varies])
+    merged = solving.condensed(settings, arrays, metric, settings.max_centers)
+    merged = merged.resized(merged.header.summary.count, len(metric))
+
+    model = merged.header
+    model.n_seen = model.faded_at = model.fitted_at = rows
+    model.total_loss = sum(header.total_loss for header in headers)
+    model.next_id = sum(header.next_id for header in headers)
+    model.cluster_loss = model.cluster_loss_at_fit = sum(h.cluster_loss for h in headers)
+    model.price = sum(header.price for header in headers if not header.is_paper)
+    peaks = [header.peak_centers for header in headers if not header.is_paper]
+    model.peak_centers = max(model.summary.count, *peaks, 0)
+    model.typical = max(headers, key=lambda header: header.typical.samples).typical
+    _continue_journal(merged, states[0])
+    if settings.scale != "standard":
+        _merge_trackers(merged, states)
+    solving.set_clusters(merged, states[0].used("clusters.position"))
+    solving.set_clusters(merged, solving.solve(merged, settings, settings.k).centers)
+    calls.call("prepare", merged)
+    return merged
+
+
+def _continue_journal(merged: State, first: State) -> None:
+    journal, before = merged.header.journal, first.header.journal
+    journal.count, journal.stride = before.count, before.stride
+    journal.n_scale_changes = before.n_scale_changes
+    for name in ("rows", "losses", "sizes", "scale_changes"):
+        merged[f"journal.{name}"][:] = first[f"journal.{name}"]
+    # Later samples are as far apart as if this model had seen every row itself.
+    while journal.stride * layout.HISTORY < merged.header.n_seen:
+        journal.stride *= 2
+
+
+def _merge_trackers(merged: State, states: Sequence[State]) -> None:
+    """Cover the parts' tracked points. Their rows then lie within the sum of the two reaches."""
+    points = np.concatenate([state.used("tracker.points") for state in states])
+    reach = 2 * max(state.header.tracker.radius for state in states)
+    chosen, gaps = [0], np.linalg.norm(points - points[0], axis=1)
+    while len(chosen) < merged.header.k and gaps.max() > 0:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    tracker = merged.header.tracker
+    tracker.tau = merged.header.n_seen
+    tracker.count = tracker.count_at_tau = len(chosen)
+    tracker.radius = tracker.radius_at_tau = (reach + gaps.max()) / 2
+    merged.used("tracker.points")[:] = merged.used("tracker.points_at_tau")[:] = points[chosen]

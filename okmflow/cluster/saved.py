@@ -1,0 +1,129 @@
+"""A model as bytes. docs/python.md describes the format; every release must read every version."""
+
+import json
+import struct
+import zlib
+from operator import attrgetter
+
+import numpy as np
+
+from . import calls, layout
+from .settings import MODES, SCALES, Settings, checked
+from .state import SUMMARY_ARRAYS, State
+
+VERSION = 1
+
+_MAGIC = b"okmflow model\n"
+_START = struct.Struct(f"<{len(_MAGIC)}sH")
+# k, mode, max_centers, delta, scale, half_life, seed; features, the length of the names.
+_SETTINGS = struct.Struct("<qBqdBdqqq")
+_CHECKSUM = struct.Struct("<I")
+_INTEGERS = (
+    *("n_seen", "next_id", "peak_centers", "selections", "faded_at", "fitted_at", "is_pinned"),
+    *("summary.count", "clusters.count", "tracker.count", "tracker.tau", "tracker.count_at_tau"),
+    *("typical.samples", "typical.streak"),
+    *("journal.count", "journal.stride", "journal.n_scale_changes"),
+)
+_FLOATS = (
+    *("total_loss", "price", "cluster_loss", "cluster_loss_at_fit"),
+    *("tracker.radius", "tracker.radius_at_tau", "typical.loss"),
+)
+_SCALARS = struct.Struct(f"<{len(_INTEGERS)}q{len(_FLOATS)}d")
+_ARRAYS = (
+    *SUMMARY_ARRAYS,
+    *("summary.metric", "clusters.metric", "clusters.position", "last_row", "movement"),
+    *("tracker.points", "tracker.points_at_tau"),
+    *("journal.rows", "journal.losses", "journal.sizes", "journal.scale_changes"),
+)
+_scalars_of = attrgetter(*_INTEGERS, *_FLOATS)
+
+Names = tuple[str, ...] | None
+
+
+def encode(settings: Settings, names: Names, state: State) -> bytes:
+    k, mode, max_centers, delta, scale, half_life, seed = settings
+    text = json.dumps(names).encode()
+    arguments = (
+        k,
+        MODES.index(mode),
+        max_centers,
+        delta,
+        SCALES.index(scale),
+        half_life or 0,
+        seed,
+    )
+    content = b"".join(
+        [
+            _START.pack(_MAGIC, VERSION),
+            _SETTINGS.pack(*arguments, state.header.summary.features, len(text)),
+            _SCALARS.pack(*_scalars_of(state.header)),
+            text,
+            *(state.used(name).tobytes() for name in _ARRAYS),
+        ]
+    )
+    return content + _CHECKSUM.pack(zlib.crc32(content))
+
+
+def decode(data: bytes) -> tuple[Settings, Names, State]:
+    """Raises ValueError for anything but a whole model of a known version."""
+    data = bytes(memoryview(data))
+    if len(data) < _START.size or not data.startswith(_MAGIC):
+        raise ValueError("this is not a saved okmflow model")
+    if (version := _START.unpack_from(data)[1]) > VERSION:
+        raise ValueError(
+            f"the model has format {version}, and this okmflow reads up to {VERSION}: upgrade it"
+        )
+    content, checksum = data[: -_CHECKSUM.size], data[-_CHECKSUM.size :]
+    try:
+        if _CHECKSUM.pack(zlib.crc32(content)) != checksum:
+            raise ValueError("its checksum does not match")
+        return _parse(content)
+    except (ValueError, IndexError, RecursionError, struct.error) as error:
+        raise ValueError(f"the model is damaged ({error}): restore it from a copy") from None
+
+
+def _parse(content: bytes) -> tuple[Settings, Names, State]:
+    k, mode, max_centers, delta, scale, half_life, seed, features, length = _SETTINGS.unpack_from(
+        content, _START.size
+    )
+    settings = checked(k, MODES[mode], max_centers, delta, SCALES[scale], half_life or None, seed)
+    start = _START.size + _SETTINGS.size
+    scalars = dict(zip(_INTEGERS + _FLOATS, _SCALARS.unpack_from(content, start), strict=True))
+    _check_sizes(settings, features, scalars, len(content))
+    start += _SCALARS.size
+    names = json.loads(content[start : start + length])
+    if not (names is None or (isinstance(names, list) and set(map(type, names)) <= {str})):
+        raise ValueError("its feature names are not text")
+    start += length
+
+    state = State.new(settings, features, scalars["summary.count"])
+    for name, value in scalars.items():
+        owner, _, field = name.rpartition(".")
+        setattr(getattr(state.header, owner) if owner else state.header, field, value)
+    for name in _ARRAYS:
+        array = state.used(name)
+        array.flat = np.frombuffer(content, array.dtype, array.size, start)
+        start += array.nbytes
+    if start != len(content):
+        raise ValueError("its length is wrong")
+    if features:
+        calls.call("prepare", state)
+    return settings, None if names is None else tuple(names), state
+
+
+def _check_sizes(settings: Settings, features: int, scalars: dict[str, int], length: int) -> None:
+    """The kernels trust these numbers to stay inside their arrays."""
+    count, stride = scalars["summary.count"], scalars["journal.stride"]
+    of_k = (scalars[name] for name in ("clusters.count", "tracker.count", "tracker.count_at_tau"))
+    if not (
+        0 <= count <= settings.max_centers
+        and 0 <= 8 * features * (count + 1) <= length
+        and (count > 0) == (scalars["n_seen"] > 0)
+        and (count == 0 or (features > 0 and scalars["clusters.count"] > 0))
+        and all(0 <= size <= settings.k for size in of_k)
+        and 0 <= scalars["journal.count"] < layout.HISTORY
+        and scalars["journal.n_scale_changes"] >= 0
+        and 0 <= scalars["n_seen"] < 2**62
+        and stride > 0
+    ):
+        raise ValueError("its sizes do not fit together")

@@ -1,0 +1,98 @@
+"""The best k clusters of a summary, found on a copy of it."""
+
+import numpy as np
+
+from . import calls
+from .results import FloatArray, IntArray, Solution
+from .settings import Settings
+from .state import State
+
+_SWAP_TRIES = 200
+_MOST_POINTS = 2048  # Ward's method is quadratic, so a larger summary is merged in slices
+_ROUNDING = 1 + 1e-9
+
+
+def pooled(settings: Settings, arrays: dict[str, FloatArray], metric: FloatArray) -> State:
+    """A state whose summary has the given arrays, and is at its means."""
+    count, features = arrays["summary.mean"].shape
+    state = State.new(settings, features, count)
+    state.header.summary.count = count
+    for name, values in arrays.items():
+        state.used(name)[:] = values
+    state.used("summary.position")[:] = arrays["summary.mean"]
+    state.used("summary.metric")[:] = state.used("clusters.metric")[:] = metric
+    return state
+
+
+def condensed(
+    settings: Settings, arrays: dict[str, FloatArray], metric: FloatArray, target: int
+) -> State:
+    """The same, merged down to at most `target` centers."""
+    size = max(_MOST_POINTS, 4 * target)
+    while (count := len(arrays["summary.mean"])) > 2 * size:
+        slices = []
+        for start in range(0, count, 2 * size):
+            part = {name: values[start : start + 2 * size] for name, values in arrays.items()}
+            slices.append(condensed(settings, part, metric, size))
+        arrays = {name: np.concatenate([part.used(name) for part in slices]) for name in arrays}
+    state = pooled(settings, arrays, metric)
+    calls.call("shrink", state, target)
+    return state
+
+
+def solve(state: State, settings: Settings, k: int) -> Solution:
+    held = state.used("summary.weight") > 0
+    arrays = {name: state.used(name)[held] for name in ("summary.mean", "summary.weight")}
+    metric, settings = state.used("summary.metric"), settings._replace(k=k)
+    trial = condensed(settings, arrays, metric, max(_MOST_POINTS, 8 * k))
+    present = state.used("clusters.position")
+    starts = [condensed(settings, arrays, metric, k).used("summary.mean")]
+    if k == state.header.k and len(present) == len(starts[0]):
+        starts.append(present)
+    tries = min(_SWAP_TRIES, trial.header.summary.count) // len(starts)
+    fits = []
+    for centers in starts:
+        set_clusters(trial, centers)
+        cost = calls.call("fit", trial, tries).header.fit.cost
+        fits.append((cost, trial.used("clusters.position").copy()))
+    centers = min(fits, key=lambda fit: fit[0])[1]
+    found = describe(state, settings, centers, metric)
+    if k != state.header.k or not len(present):
+        return found
+    now = describe(state, settings, present, metric)
+    order = _agreeing_order(found.labels, now.labels, state.used("summary.weight"), len(centers))
+    numbers = np.argsort(order)
+    return Solution(
+        centers[order], found.sizes[order], found.cost_bound, numbers[found.labels], found.units
+    )
+
+
+def set_clusters(state: State, centers: FloatArray) -> None:
+    state.header.clusters.count = len(centers)
+    state.used("clusters.position")[:] = centers
+
+
+def describe(state: State, settings: Settings, centers: FloatArray, metric: FloatArray) -> Solution:
+    """How given centers divide the summary, and what that costs."""
+    weights = state.used("summary.weight")
+    trial = pooled(settings, {"summary.mean": state.used("summary.mean")}, metric)
+    set_clusters(trial, centers)
+    space = calls.call("assign", trial)
+    labels, gaps = space["fit.label"][: len(weights)].copy(), space["fit.gap"][: len(weights)]
+    own_error = (state.used("summary.error").sum(axis=0) * metric * metric).sum()
+    cost = float(own_error + (weights * gaps).sum()) * _ROUNDING
+    sizes = np.bincount(labels, weights, len(centers)).astype(np.float64)
+    return Solution(centers.copy(), sizes, cost, labels, 1 / metric)
+
+
+def _agreeing_order(new: IntArray, old: IntArray, weights: FloatArray, count: int) -> IntArray:
+    """For each number, the new cluster that gets it: those that share most rows go first."""
+    pairs, pair_of_center = np.unique(np.stack([old, new]), axis=1, return_inverse=True)
+    shared = np.bincount(pair_of_center.ravel(), weights)
+    order, unplaced = np.full(count, -1), set(range(count))
+    for number, cluster in pairs.T[np.argsort(-shared, kind="stable")].tolist():
+        if number < count and order[number] < 0 and cluster in unplaced:
+            order[number] = cluster
+            unplaced.remove(cluster)
+    order[order < 0] = sorted(unplaced)
+    return order
