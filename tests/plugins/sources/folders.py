@@ -1,6 +1,7 @@
 """Drives a file source over a real folder, run after run, as the engine does."""
 
 import asyncio
+import json
 import os
 from contextlib import aclosing, asynccontextmanager
 
@@ -122,6 +123,14 @@ def lines(ids):
 
 def table(ids):
     return "id,x\n" + lines(ids)
+
+
+def json_lines(ids):
+    return "".join(json.dumps({"id": i, "x": 0.5}) + "\n" for i in ids)
+
+
+def json_array(ids):
+    return json.dumps([{"id": i, "x": 0.5} for i in ids])
 
 
 def write(path, content):

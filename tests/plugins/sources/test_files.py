@@ -1,12 +1,9 @@
-"""Formats, compression, types, bad files, resuming and following."""
+"""Formats, compression, types, bad files and resuming."""
 
-import asyncio
 import bz2
 import gzip
 import io
-import json
 import lzma
-import shutil
 import tracemalloc
 import zipfile
 import zlib
@@ -17,10 +14,13 @@ import pytest
 from okmflow.plugin import RunError
 from okmflow_plugins.reading import Reader
 from okmflow_plugins.sources.files import share_reader, text_file
+from okmflow_plugins.sources.files.ledger import Ledger
 from tests.plugins.sources.folders import (
     Job,
     after_one_batch,
     append,
+    json_array,
+    json_lines,
     lines,
     parquet,
     table,
@@ -34,14 +34,6 @@ COMPRESSORS = {
     ".bz2": bz2.compress,
     ".xz": lambda data: lzma.compress(data, preset=0),
 }
-
-
-def json_lines(ids):
-    return "".join(json.dumps({"id": i, "x": 0.5}) + "\n" for i in ids)
-
-
-def json_array(ids):
-    return json.dumps([{"id": i, "x": 0.5} for i in ids])
 
 
 @pytest.fixture
@@ -217,6 +209,24 @@ def test_half_a_line_is_reported_and_its_remainder_is_no_row(tmp_path):
     assert len(run.warnings) == 1
 
 
+def test_half_a_header_is_completed(tmp_path):
+    path = write(tmp_path / "in/a.csv", "id,")
+    job = Job(tmp_path)
+    job.run()
+    append(path, "x\n1,2\n")
+    assert job.run().rows == [{"id": 1, "x": 2}]
+
+
+def test_a_json_array_that_is_cut_short_fails_the_run_and_is_continued(tmp_path):
+    text = json_array([1, 2, 3])
+    path = write(tmp_path / "in/a.json", text[:-9])
+    job = Job(tmp_path)
+    run = job.run()
+    assert (run.ids, len(run.failures)) == ([1, 2], 1)
+    append(path, text[-9:])
+    assert job.run().quiet_ids == [3]
+
+
 @pytest.mark.parametrize("packing", [".gz", ".zst", ".xz"])
 def test_a_compressed_file_that_is_still_being_written(tmp_path, packing):
     data = COMPRESSORS[packing](table(range(60_000)).encode())
@@ -293,7 +303,9 @@ def test_a_run_killed_at_every_checkpoint_equals_an_uninterrupted_one(tmp_path):
     assert len(runs) > 15
     assert typed_rows(runs) == typed_rows([expected])
     assert [reject for run in runs for reject in run.rejects] == expected.rejects != []
-    assert killed.state == whole.state
+    after_kills, after_one_run = Ledger(killed.state), Ledger(whole.state)
+    assert after_kills.records() == after_one_run.records()
+    assert after_kills.types == after_one_run.types
 
 
 @pytest.mark.usefixtures("small_batches")
@@ -308,72 +320,3 @@ def test_an_interrupted_file_goes_first_and_its_start_is_not_parsed_again(tmp_pa
     monkeypatch.setattr(Reader, "feed", lambda self, data: fed.append(data) or feed(self, data))
     assert done + job.run().quiet_ids == [*range(1000), -2]
     assert b"".join(fed).decode() == lines([*range(len(done), 1000), -2])
-
-
-def follow(job, script):
-    """After each action of the script, wait until all of its ids have come."""
-
-    async def run():
-        async with job.opened(follow=True) as source, asyncio.timeout(120):
-            reading = asyncio.create_task(job.take(source, source.read()))
-            expected = []
-            for action, ids in script:
-                action()
-                expected += ids
-                while len(source.context.ids) < len(expected) and not reading.done():
-                    await asyncio.sleep(0.01)
-                assert source.context.ids == expected
-            reading.cancel()
-            await asyncio.wait([reading])
-            return source.context
-
-    return asyncio.run(run())
-
-
-def test_follow_reads_new_files_appends_and_rotations(tmp_path):
-    log, data = write(tmp_path / "in/log.csv", ""), parquet([6])
-
-    def rotate():
-        append(log, lines([4]))
-        log.rename(log.with_name("log.1"))
-        write(log, table([5]))
-
-    def begin_parquet():
-        write(log.with_name("p.parquet"), data[:-9])
-        append(log, lines([7]))
-
-    script = [
-        (lambda: write(log, table([1]) + "2,2"), [1]),
-        (lambda: append(log, "2.5\n" + lines([3])), [2, 3]),
-        (rotate, [4, 5]),
-        (begin_parquet, [7]),
-        (lambda: append(log.with_name("p.parquet"), data[-9:]), [6]),
-        (lambda: write(log.with_name("q.gz"), gzip.compress(b"id,x\n8,1")), [8]),
-        (lambda: write(log.with_name("r.json"), json_array([9])), [9]),
-    ]
-    run = follow(Job(tmp_path), script)
-    assert run.rows[1] == {"id": 2, "x": 22.5}
-    assert (run.rejects, run.failures) == ([], [])
-
-
-def test_follow_gives_rotation_time_to_truncate_what_it_has_copied(tmp_path):
-    log = write(tmp_path / "in/log.csv", table([1]))
-
-    def copy():
-        shutil.copyfile(log, log.with_name("log.1"))
-        write(log.with_name("other.csv"), table([2]))
-
-    script = [
-        (lambda: None, [1]),
-        (copy, [2]),
-        (lambda: write(log, table([3])), [3]),
-        (lambda: shutil.copyfile(log, log.with_name("twin.csv")), [3]),
-    ]
-    follow(Job(tmp_path), script)
-
-
-def test_a_line_that_follow_waited_for_is_a_row_to_a_plain_run(tmp_path):
-    write(tmp_path / "in/a.csv", table([1]) + "2,2.5")
-    job = Job(tmp_path)
-    follow(job, [(lambda: None, [1])])
-    assert job.run().quiet_ids == [2]

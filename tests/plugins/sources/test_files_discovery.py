@@ -78,8 +78,15 @@ def test_the_pipelines_own_files_are_never_read(tmp_path, path):
     for number, name in enumerate(["a.csv", "out/b.csv", "state/rejects/c.csv", "copy.csv"]):
         write(tmp_path / name, table([number]))
     (tmp_path / "link").symlink_to("out")
+    (tmp_path / "link.csv").symlink_to("out/b.csv")
     own = [tmp_path / name for name in ("out", "state", "copy.csv")]
     assert Job(tmp_path, own_paths=own, path=path).run().ids == [0]
+
+
+def test_a_table_that_is_passed_over_for_its_underscore_is_mentioned(folder):
+    [note] = Job(folder).run().notes
+    assert note.startswith("in/_d.csv was passed over")
+    assert Job(folder, path=["in", "in/_d.csv"]).run().notes == []
 
 
 def test_a_missing_plain_path_is_an_error_that_suggests_a_name(tmp_path):

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from okmflow_plugins.sources.files import content
+from okmflow_plugins.sources.files.ledger import Ledger
 from tests.plugins.sources.folders import (
     Job,
     after_one_batch,
@@ -93,6 +94,34 @@ def test_rotation_by_copying_and_truncating(job, a, refill):
     assert job.run().quiet_ids == [5, *refill]
 
 
+@pytest.mark.parametrize("path", ["in", "in/a.csv"])
+@pytest.mark.parametrize("seen_empty", [False, True])
+def test_rows_written_after_truncation_keep_the_headers_names(job, a, path, seen_empty):
+    for number in (1, 2):
+        shutil.copyfile(a, a.with_name(f"a.csv.{number}"))
+        write(a, "")
+        if seen_empty:
+            job.run(path=path)
+        append(a, f"1{number},2.5\n")
+        run = job.run(path=path)
+        assert run.rows == [{"id": 10 + number, "x": 2.5}]
+        assert "earlier names" in run.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "column"),
+    [
+        ("a.csv", "7,8,9\n", "column_1"),
+        ("a.csv", "u,v\n7,8\n", "u"),
+        ("b.csv", "7,8\n", "column_1"),
+    ],
+)
+def test_other_files_do_not_take_those_names(job, a, name, text, column):
+    write(a.with_name(name), text)
+    [row] = job.run().rows
+    assert (row["id"], row[column]) == (None, 7)
+
+
 @pytest.mark.parametrize("unread", [[], [5]])
 def test_rotation_that_compresses(job, a, unread):
     append(a, lines(unread))
@@ -158,6 +187,12 @@ def test_a_new_file_equal_to_a_deleted_one_is_new(job, a):
     assert job.run().quiet_ids == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.parametrize("ids", [[0, 1], [0, 1, 2, 3, 4, 5]])
+def test_a_new_file_with_another_files_header_and_first_rows_is_read_whole(job, a, ids):
+    write(a.with_name("b.csv"), table(ids))
+    assert job.run().quiet_ids == ids
+
+
 def test_files_with_a_long_common_start_are_told_apart(tmp_path):
     start = table(range(20_000))
     a = write(tmp_path / "in/a.csv", start + lines([-1]))
@@ -198,8 +233,8 @@ def test_a_gone_file_is_forgotten_after_a_week(job, a, monkeypatch):
     assert job.run().changes == {}
     days_pass(monkeypatch, 2)
     forgotten = job.run().changes
-    assert sorted(key.split("/")[0] for key in forgotten) == ["file", "layout"]
-    assert set(forgotten.values()) == {None}
+    assert [record.name for record in Ledger(job.state).records().values()] == ["in/a.csv"]
+    assert [key.split("/")[0] for key in forgotten if forgotten[key] is None] == ["layout"]
 
 
 def test_a_folder_that_was_unmounted_is_not_read_again(job, a, monkeypatch):
@@ -254,7 +289,9 @@ def test_a_file_overwritten_while_it_is_read_gives_no_mixed_rows(tmp_path):
     assert "changed or vanished" in run.warnings[0]
     again = job.run(until=after_one_batch)
     assert again.ids[0] == -1
-    assert "before all of it was read" in again.warnings[0]
+    rewritten, lost = again.warnings
+    assert "was rewritten" in rewritten
+    assert "before all of it was read" in lost
 
 
 def test_a_rename_between_listing_and_opening_repeats_nothing(job, a, monkeypatch):
@@ -279,7 +316,6 @@ def test_many_files_cost_a_stat_each_and_little_state(tmp_path, monkeypatch):
     assert first.quiet_ids == list(range(300))
     assert len(first.batches) < 100
     assert len(first.notes) == 1
-    assert sum(map(len, job.state.values())) < 300 * 200
 
     write(tmp_path / "in/new.csv", table([300]))
     opened, stats, stat = [], [], os.stat
@@ -289,12 +325,24 @@ def test_many_files_cost_a_stat_each_and_little_state(tmp_path, monkeypatch):
     run = job.run()
     watching.clear()
     assert run.quiet_ids == [300]
-    assert len(run.changes) == 1
+    assert len(job.state) < 10
+    assert sum(map(len, job.state.values())) < 300 * 60
     assert {os.path.basename(p) for p in map(str, opened) if p.endswith(".csv")} == {"new.csv"}  # noqa: PTH119
     assert len([path for path in stats if str(path).endswith(".csv")]) == 301
 
 
-EVENTS = ["append", "rotate", "copytruncate", "new", "touch", "run", "run", "plan", "killed"]
+EVENTS = [
+    "append",
+    "rotate",
+    "copytruncate",
+    "compress",
+    "new",
+    "touch",
+    "run",
+    "run",
+    "plan",
+    "killed",
+]
 
 
 @settings(max_examples=40)
@@ -310,6 +358,10 @@ def test_any_history_of_a_log_folder_gives_each_row_once(tmp_path_factory, event
             job.plan()
         elif event == "touch":
             log.touch()
+        elif event == "compress":
+            for rotated in log.parent.glob("log.csv.*[0-9]"):
+                write(rotated.with_name(f"{rotated.name}.gz"), gzip.compress(rotated.read_bytes()))
+                rotated.unlink()
         else:
             written.append(step)
             if event == "append":

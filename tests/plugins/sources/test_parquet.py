@@ -1,8 +1,10 @@
-"""Parquet: values, columns, unfinished and damaged files, and shares by row group."""
+"""Parquet: values, columns, unfinished and damaged files, and resuming."""
 
 import datetime
+import decimal
 import io
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -38,7 +40,7 @@ def test_a_partition_column_alone_keeps_the_rows(job):
 
 def test_a_misspelt_column_is_an_error_that_consumes_nothing(job, a):
     write(a, parquet([1], temp=[2.5]))
-    with pytest.raises(PipelineError, match="no column 'tmp'. Did you mean 'temp'"):
+    with pytest.raises(PipelineError, match=r"no column 'tmp'\. Did you mean 'temp'"):
         job.run(columns=["id", "tmp"])
     assert job.run(columns=["id", "temp"]).quiet_ids == [1]
 
@@ -173,29 +175,37 @@ def test_resuming_inside_a_row_group_comes_before_new_files(job, a, monkeypatch)
     assert ids == list(range(51))
 
 
-def test_workers_read_shares_in_any_order_from_the_planned_state(job, a):
-    job.source = FilesSource
-    write(a, parquet(range(400), 100))
-    write(a.with_name("b.csv"), table(range(400, 500)))
-    shares = job.plan()
-    assert len(shares) == 5
-    planned, runs = job.state, []
-    for share in reversed(shares):
-        job.state = planned
-        runs.insert(0, job.read_share(share))
-    assert [run.quiet_ids for run in runs] == [list(range(i, i + 100)) for i in range(0, 500, 100)]
+def test_types_that_only_parquet_has_pass_through(job, a):
+    written = pa.table(
+        {
+            "price": pa.array([decimal.Decimal("12345678901234567890.12"), None]),
+            "half": pa.array([1.5, None], pa.float32()).cast(pa.float16()),
+            "word": pa.array(["a", "b"]).dictionary_encode(),
+            "nested": [{"list": [1, None], "text": "x"}, None],
+            "map": pa.array([[("k", 1)], []], pa.map_(pa.string(), pa.int8())),
+            "vector": pa.array([[1, 2], [3, 4]], pa.list_(pa.float32(), 2)),
+            "huge": pa.array([2**64 - 1, 0], pa.uint64()),
+            "a.b": [1, 2],
+        }
+    )
+    pq.write_table(written, a, row_group_size=1)
+    assert job.run().rows == written.to_pylist()
+    job.state = {}
+    assert job.run(columns=["a.b"]).rows == [{"a.b": 1}, {"a.b": 2}]
 
-    job.state = dict(planned)
-    for run in runs[:1] + runs[2:]:  # the second share's worker never reports back
-        job.state = {k: v for k, v in (job.state | run.changes).items() if v is not None}
-    assert job.run().quiet_ids == list(range(100, 200))
-    assert job.run().changes == {}
 
+def test_memory_does_not_grow_with_a_row_group(job, a):
+    rows = 6_000_000
+    pq.write_table(
+        pa.table({"x": np.arange(rows)}), a, rows, use_dictionary=False, compression=None
+    )
+    before, held, read = pa.total_allocated_bytes(), [], []
 
-def test_very_many_row_groups_make_few_shares(job, a):
-    write(a, parquet(range(1000), 1))
-    assert len(job.plan()) <= 256
-    run = job.run()
-    assert run.quiet_ids == list(range(1000))
-    assert run.shown_progress == sorted(run.shown_progress)
-    assert run.shown_progress[-1] == 1
+    def measure(run):
+        held.append(pa.total_allocated_bytes() - before)
+        read.extend(batch.num_rows for batch in run.batches)
+        run.batches.clear()
+
+    job.run(until=measure)
+    assert sum(read) == rows
+    assert 0 < max(held) < a.stat().st_size / 5

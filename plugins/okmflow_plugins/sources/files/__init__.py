@@ -1,7 +1,8 @@
 """The `files` source: CSV, JSON and Parquet files, each row once, whatever happens to them.
 
-The `planner` has `discovery` list the files, `identity` tell which are known, and `inspection` write
-what is unread in the `ledger`. `share_reader` then reads it, through `text_file` or `parquet_file`.
+The `planner` has `discovery` list the files, `identity` tell which are known, and `inspection`
+write what is unread in the `ledger`. `share_reader` then reads it, through `text_file` or
+`parquet_file`. Under `follow`, `watch` says when to plan again.
 """
 
 from okmflow.plugin import hookimpl

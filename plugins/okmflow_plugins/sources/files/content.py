@@ -6,6 +6,7 @@ import os
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -34,6 +35,10 @@ class Stamp(NamedTuple):
     def of(cls, status: os.stat_result) -> Self:
         return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
+    def extends(self, earlier: "Stamp") -> bool:
+        """Whether this looks like the same file after an append."""
+        return self.inode == earlier.inode and self.size > earlier.size
+
 
 class Fingerprint(NamedTuple):
     """Stands for a file's first `size` bytes, so that it still matches after an append."""
@@ -59,6 +64,14 @@ class Bytes(ABC):
 
     def head(self, length: int) -> int:
         return zlib.crc32(self.read(0, length))
+
+    def heads(self) -> dict[int, int]:
+        """The head of each length that a fingerprint of some prefix may have."""
+        heads = {}
+        with suppress(FileChanged):
+            for power in range(LONGEST_HEAD.bit_length()):
+                heads[1 << power] = self.head(1 << power)
+        return heads
 
     def fingerprint(self, size: int, earlier: Fingerprint | None = None) -> Fingerprint:
         """Of the first `size` bytes. That of an `earlier`, shorter prefix saves reading it."""
@@ -126,13 +139,19 @@ class Content(Bytes):
             data += more
         return data
 
+    def wind_back(self, earlier: Stamp) -> None:
+        """Overlook what was appended since an earlier look at the same file."""
+        if self.stamp.extends(earlier):
+            self.stamp = earlier
+
     def first_bytes(self) -> bytes:
         """Enough to tell the format by."""
         return self.read(0, min(self.stamp.size, 16))
 
     def expect(self, stamp: Stamp, known: Fingerprint) -> None:
         """Raise `FileChanged` unless this is still the file that was planned, appends aside."""
-        if self.stamp != stamp and not self.starts_with(known):
+        holds = self.resembles if self.stamp.extends(stamp) else self.starts_with
+        if self.stamp != stamp and not holds(known):
             raise FileChanged
 
     def check(self, known: Fingerprint) -> None:

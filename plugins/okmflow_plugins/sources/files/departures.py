@@ -4,8 +4,9 @@ import time
 from collections.abc import Mapping
 
 from okmflow_plugins.sources.files.discovery import Listing
-from okmflow_plugins.sources.files.ledger import Ledger, Record
+from okmflow_plugins.sources.files.ledger import Ledger
 from okmflow_plugins.sources.files.messages import Messages
+from okmflow_plugins.sources.files.record import Record
 
 _REMEMBER_GONE = 7 * 86400
 _REMEMBER_REPLACED = 3600  # it can only turn up under another name, and would do so at once

@@ -4,16 +4,32 @@ import fnmatch
 import os
 import re
 import stat
-from collections.abc import Iterable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
+from operator import attrgetter
 from pathlib import Path, PurePath
 
 from okmflow_plugins.sources.files.content import Stamp
 
 _WILDCARD = re.compile(r"[*?]|\[.+\]")
-_NOT_DATA = re.compile(
-    r"~\$.*|.*(~|\.(tmp|part|partial|crdownload|crc|ya?ml|md))|thumbs\.db|desktop\.ini",
-    re.IGNORECASE,
+_ALL_BELOW = ("**", "*")
+_NOT_DATA = {"thumbs.db", "desktop.ini", "lost+found"}
+_NOT_DATA_ENDINGS = (
+    "~",
+    ".tmp",
+    ".part",
+    ".partial",
+    ".crdownload",
+    ".crc",
+    ".yaml",
+    ".yml",
+    ".md",
+)
+_HIDDEN_TABLE = re.compile(
+    r"_.*\.(csv|tsv|jsonl|ndjson|parquet)(\.(gz|zst|bz2|xz))?", re.IGNORECASE
 )
 
 
@@ -22,6 +38,8 @@ class Listing:
     """Files go by their path from the pipeline's folder, with forward slashes."""
 
     files: dict[str, Stamp] = field(default_factory=dict)
+    folders: dict[str, Stamp] = field(default_factory=dict)
+    """Those that were searched, by their real paths."""
     named: set[str] = field(default_factory=set)
     """The files that were given by a plain path."""
     missing: list[str] = field(default_factory=list)
@@ -32,14 +50,18 @@ class Listing:
     """What could not be listed, and why."""
     own_files: bool = False
     """Whether the pipeline's own output or state was passed over."""
+    hidden_tables: list[str] = field(default_factory=list)
+    """Files such as `_a.csv`, which were passed over but may well be data."""
+    seconds: float = 0.0
 
 
 def discover(patterns: Sequence[str], folder: Path, own_paths: Iterable[Path]) -> Listing:
     """List the files that match, each once, however many patterns or links lead to it."""
-    search = _Search(folder, own_paths)
+    started, search = time.monotonic(), _Search(folder, own_paths)
     for pattern in patterns:
         search.add(pattern)
-    return search.finish()
+    search.listing.seconds = time.monotonic() - started
+    return search.listing
 
 
 def _is_hidden(name: str) -> bool:
@@ -47,23 +69,56 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
-def _matches(name: str, part: str) -> bool:
+def _may_be_data(name: str) -> bool:
+    lower = name.lower()
+    return not (
+        _is_hidden(name)
+        or name.startswith("~$")  # Excel's lock file
+        or lower.endswith(_NOT_DATA_ENDINGS)
+        or lower in _NOT_DATA
+    )
+
+
+@cache
+def _test_for(part: str) -> Callable[[str], bool]:
+    """Whether a name matches one part of a pattern."""
     if part == "*":
-        return not _is_hidden(name) and not _NOT_DATA.fullmatch(name)
-    if name.startswith(".") and not part.startswith("."):
-        return False
-    # An extension's case says nothing about a file: `*.csv` means DATA.CSV too.
-    stem, dot, extension = name.rpartition(".")
-    spellings = (name, stem + dot + extension.lower(), name.lower() if part[0] == "*" else name)
-    return name == part or any(fnmatch.fnmatchcase(spelling, part) for spelling in spellings)
+        return _may_be_data
+    match = re.compile(fnmatch.translate(part)).match
+
+    def test(name: str) -> bool:
+        if name.startswith(".") and not part.startswith("."):
+            return False
+        if match(name) or name == part:
+            return True
+        # An extension's case says nothing about a file: `*.csv` means DATA.CSV too.
+        stem, dot, extension = name.rpartition(".")
+        return bool(
+            match(stem + dot + extension.lower()) or (part[0] == "*" and match(name.lower()))
+        )
+
+    return test
+
+
+def _redirected_output() -> set[tuple[int, int]]:
+    """The files that stdout and stderr go to, as after `>> job.log`, by inode and device."""
+    files = set()
+    for descriptor in (1, 2):
+        with suppress(OSError):
+            if stat.S_ISREG((status := os.fstat(descriptor)).st_mode) and status.st_ino:
+                files.add((status.st_ino, status.st_dev))
+    return files
 
 
 class _Search:
     def __init__(self, folder: Path, own_paths: Iterable[Path]) -> None:
         self._folder = folder.resolve()
         self._own = {os.path.realpath(path) for path in own_paths}
-        self._listing = Listing()
-        self._by_real_path: dict[str, tuple[bool, str, Stamp]] = {}
+        self._redirected = _redirected_output()
+        self.listing = Listing()
+        self._names: dict[str, str] = {}
+        """Each kept file's name, by its real path."""
+        self._links: set[str] = set()
         self._visited: set[tuple[str, tuple[str, ...]]] = set()
         self._found = 0
 
@@ -78,31 +133,30 @@ class _Search:
             status = path.stat()
         except (FileNotFoundError, NotADirectoryError):
             if not parts and not pattern.endswith(("/", os.sep)):
-                self._listing.missing.append(pattern)
+                self.listing.missing.append(pattern)
                 return
         except OSError as error:
-            self._listing.unreadable.append(f"{pattern}: {error.strerror}")
+            self.listing.unreadable.append(f"{pattern}: {error.strerror}")
             return
         else:
             real = os.path.realpath(path)
-            if any(str(parent) in self._own for parent in (Path(real), *Path(real).parents)):
-                self._listing.own_files = True
+            if self._is_own(real):
+                self.listing.own_files = True
             elif stat.S_ISDIR(status.st_mode):
-                self._walk(real, prefix, parts or ("**", "*"))
+                self._walk(real, status, prefix, parts or _ALL_BELOW)
             elif not stat.S_ISREG(status.st_mode):
-                self._listing.unreadable.append(
+                self.listing.unreadable.append(
                     f"{pattern}: it is a pipe or a device; pipe it to the `stdin` source instead"
                 )
                 return
             elif not parts:
-                self._listing.named.add(name)
+                self.listing.named.add(name)
                 self._keep(real, name, status, path.is_symlink())
         if self._found == found:
-            self._listing.empty[pattern] = prefix
+            self.listing.empty[pattern] = prefix
 
-    def finish(self) -> Listing:
-        self._listing.files = {name: stamp for _, name, stamp in self._by_real_path.values()}
-        return self._listing
+    def _is_own(self, real: str) -> bool:
+        return real in self._own or any(str(above) in self._own for above in Path(real).parents)
 
     def _split(self, pattern: str) -> tuple[PurePath, tuple[str, ...]]:
         """The literal start of a pattern, and the rest. A name that exists is always literal."""
@@ -121,39 +175,46 @@ class _Search:
             root = PurePath(os.path.relpath(real, self._folder))
         return root.as_posix()
 
-    def _walk(self, folder: str, prefix: str, parts: tuple[str, ...]) -> None:
+    def _walk(
+        self, folder: str, found: os.stat_result, prefix: str, parts: tuple[str, ...]
+    ) -> None:
         """Keep the files that `parts` match in `folder`, which is a real path."""
         if (folder, parts) in self._visited:  # links can form a loop
             return
         self._visited.add((folder, parts))
+        self.listing.folders.setdefault(folder, Stamp.of(found))
         deep = parts[0] == "**"
-        part, *rest = parts[deep:]
+        matches, rest = _test_for(parts[deep]), parts[deep + 1 :]
         for entry in self._entries(folder, prefix):
-            matched = _matches(entry.name, part)
-            if not matched and not (deep and _matches(entry.name, "*")):
-                continue
-            real = os.path.realpath(entry.path) if entry.is_symlink() else entry.path
             name = prefix + entry.name
-            if real in self._own:
-                self._listing.own_files = True
+            matched = matches(entry.name)
+            if not matched and not (deep and _may_be_data(entry.name)):
+                if parts[deep:] == ("*",) and _HIDDEN_TABLE.fullmatch(entry.name):
+                    self.listing.hidden_tables.append(name)
+                continue
+            is_link = entry.is_symlink()
+            real = os.path.realpath(entry.path) if is_link else entry.path
+            if real in self._own or (is_link and self._is_own(real)):
+                self.listing.own_files = True
             elif (status := self._stat(entry, name)) is None:
                 continue
             elif stat.S_ISDIR(status.st_mode):
                 if matched and (rest or not deep):
-                    self._walk(real, f"{name}/", tuple(rest) or ("**", "*"))
+                    self._walk(real, status, f"{name}/", rest or _ALL_BELOW)
                 if deep and not _is_hidden(entry.name):
-                    self._walk(real, f"{name}/", parts)
+                    self._walk(real, status, f"{name}/", parts)
             elif stat.S_ISREG(status.st_mode) and matched and not rest:
-                self._keep(real, name, status, entry.is_symlink())
+                self._keep(real, name, status, is_link)
 
-    def _entries(self, folder: str, prefix: str) -> Iterator[os.DirEntry[str]]:
+    def _entries(self, folder: str, prefix: str) -> list[os.DirEntry[str]]:
         try:
             with os.scandir(folder) as entries:
-                yield from sorted(entries, key=lambda entry: entry.name)
+                return sorted(entries, key=attrgetter("name"))
         except FileNotFoundError:
             pass
         except OSError as error:
-            self._listing.unreadable.append(f"{prefix or '.'}: {error.strerror}")
+            self.listing.unreadable.append(f"{prefix or '.'}: {error.strerror}")
+        return []
 
     def _stat(self, entry: os.DirEntry[str], name: str) -> os.stat_result | None:
         try:
@@ -162,11 +223,20 @@ class _Search:
         except FileNotFoundError:  # a dangling link, or a file that has just been moved
             return None
         except OSError as error:
-            self._listing.unreadable.append(f"{name}: {error.strerror}")
+            self.listing.unreadable.append(f"{name}: {error.strerror}")
             return None
 
     def _keep(self, real: str, name: str, status: os.stat_result, is_link: bool) -> None:
         """A file's own name wins over a link such as `latest.csv`, which may move on."""
+        if (status.st_ino, status.st_dev) in self._redirected:
+            self.listing.own_files = True
+            return
         self._found += 1
-        candidate = (is_link, name, Stamp.of(status))
-        self._by_real_path[real] = min(candidate, self._by_real_path.get(real, candidate))
+        if is_link:
+            self._links.add(name)
+        if (other := self._names.get(real)) is not None:
+            if (other in self._links, other) <= (is_link, name):
+                return
+            self.listing.files.pop(other, None)
+        self._names[real] = name
+        self.listing.files[name] = Stamp.of(status)

@@ -1,34 +1,21 @@
 """Which of the files on disk are ones that were seen before.
 
 A file is a known one if it begins with all the bytes planned of that one, and something more ties
-the two together: the name, the modification time, the inode, or the marks of rotation. Content alone
-is not enough, as a new file may equal an old one. Nor is the rest, as names and inodes are reused.
-Each record is claimed by at most one file, so a copy of a file that is still there is a new file.
+the two together: the name, the modification time, the inode, or the marks of rotation. Content
+alone is not enough, as a new file may equal an old one. Nor is the rest, as names and inodes are
+reused. Each record is claimed by at most one file, so a copy of a file that is still there is new.
 """
 
-import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from okmflow_plugins.sources.files.compression import Unpacked, compression_of
-from okmflow_plugins.sources.files.content import (
-    LONGEST_HEAD,
-    Bytes,
-    Content,
-    FileChanged,
-    Fingerprint,
-    Planned,
-    Stamp,
-    head_length,
-)
-from okmflow_plugins.sources.files.ledger import Record
-
-ROTATION_SECONDS = 2
-"""How long rotation is given to empty or remove a file that it has just copied."""
-_PACKING_BYTES = 512  # compression can make a small file larger, by its header
+from okmflow_plugins.sources.files.content import Content, FileChanged, Stamp
+from okmflow_plugins.sources.files.index import Index, views
+from okmflow_plugins.sources.files.record import Record
+from okmflow_plugins.sources.files.rotation import find_originals, just_written
 
 
 class Match(NamedTuple):
@@ -103,7 +90,7 @@ class Matcher:
             candidates[key(record.name, record.stamp)].append(file_id)
 
         def compare(name: str, content: Content) -> Match | None:
-            for file_id in reversed(candidates[key(name, content.stamp)]):
+            for file_id in sorted(candidates[key(name, content.stamp)], reverse=True):
                 if self._is_tied(file_id, name, content) and self._holds(content, file_id):
                     return Match(file_id, content.stamp)
             return None
@@ -112,10 +99,10 @@ class Matcher:
         return ((name, compare) for name in names if key(name, self._files[name]) in candidates)
 
     def _by_content(self) -> Iterator[tuple[str, _Comparison]]:
-        index = _Index(self.unclaimed)
+        index = Index(self.unclaimed)
 
         def compare(name: str, content: Content) -> Match | None:
-            for data in _views(content):
+            for data in views(content):
                 for file_id in index.find(data, lambda i: self._is_tied(i, name, content)):
                     if data is content or not self._records[file_id].is_parquet:
                         return Match(file_id, content.stamp, packed=data is not content)
@@ -138,8 +125,7 @@ class Matcher:
 
     def _holds(self, content: Content, file_id: int) -> bool:
         record = self._records[file_id]
-        grew = content.stamp.inode == record.stamp.inode and content.stamp.size > record.stamp.size
-        if grew and file_id in self._seen:
+        if content.stamp.extends(record.stamp) and file_id in self._seen:
             return content.resembles(record.identity)
         return content.starts_with(record.identity)
 
@@ -154,32 +140,16 @@ class Matcher:
                         continue
                 self.failed[name] = FileChanged()
 
-    def fresh_copies(self) -> set[str]:
-        """New files that are being copied or compressed from a known one that is still there.
+    def fresh_copies(self) -> dict[str, str]:
+        """New files that are being made from a known one that is still there, and its name.
 
         Rotation is about to empty or remove the original, and then they are no longer new.
         """
-        now = time.time()
-        names = [
-            name
-            for name in self._unmatched()
-            if abs(now - self._files[name].changed / 1e9) < ROTATION_SECONDS
-        ]
+        names = just_written({name: self._files[name] for name in self._unmatched()})
         if not (names and self.matches):
-            return set()
-        sizes = {match.file_id: match.stamp.size for match in self.matches.values()}
-        index = _Index({file_id: self._records[file_id] for file_id in sizes})
-
-        def is_copy(content: Content, data: Bytes) -> bool:
-            least = content.stamp.size - (0 if data is content else _PACKING_BYTES)
-            return index.has_start_of(data, lambda file_id: sizes[file_id] >= least)
-
-        copies = set()
-        for name in names:
-            with suppress(OSError, FileChanged), Content(self._folder / name) as content:
-                if any(is_copy(content, data) for data in _views(content)):
-                    copies.add(name)
-        return copies
+            return {}
+        known = {name: self._records[match.file_id] for name, match in self.matches.items()}
+        return find_originals(self._folder, names, known, self._files)
 
 
 def _is_same_inode(content: Content, record: Record) -> bool:
@@ -189,43 +159,3 @@ def _is_same_inode(content: Content, record: Record) -> bool:
     if record.born and (born := content.born):
         return born == record.born
     return content.stamp.size > record.stamp.size
-
-
-def _views(content: Content) -> Iterator[Bytes]:
-    """The file's bytes, and then what they hold if they are compressed."""
-    yield content
-    if compression := compression_of(content.first_bytes()):
-        yield Unpacked(Planned(content, content.fingerprint(content.stamp.size)), compression)
-
-
-class _Index:
-    """Finds the records that a file begins with, without comparing it with each of them."""
-
-    def __init__(self, records: Mapping[int, Record]) -> None:
-        self._ids: dict[Fingerprint, list[int]] = defaultdict(list)
-        self._by_head: dict[tuple[int, int], dict[int, list[int]]] = defaultdict(dict)
-        for file_id, record in records.items():
-            known = record.identity
-            self._ids[known].append(file_id)
-            sizes = self._by_head[head_length(known.size), known.head]
-            sizes.setdefault(known.size, []).append(file_id)
-        self._lengths = sorted({length for length, _ in self._by_head})
-
-    def find(self, data: Bytes, eligible: Callable[[int], bool]) -> Iterator[int]:
-        """The eligible ones, longest first."""
-        sizes: dict[int, list[int]] = {}
-        with suppress(FileChanged):
-            for length in self._lengths:
-                sizes |= self._by_head.get((length, data.head(length)), {})
-        for size in sorted(sizes, reverse=True):
-            if any(map(eligible, sizes[size])):
-                with suppress(FileChanged):
-                    yield from filter(eligible, self._ids.get(data.fingerprint(size), ()))
-
-    def has_start_of(self, data: Bytes, eligible: Callable[[int], bool]) -> bool:
-        """Whether `data` begins with an eligible one, or with a long part of one."""
-        with suppress(FileChanged):
-            alike = self._by_head.get((LONGEST_HEAD, data.head(LONGEST_HEAD)), {})
-            if any(eligible(file_id) for ids in alike.values() for file_id in ids):
-                return True
-        return any(self.find(data, eligible))

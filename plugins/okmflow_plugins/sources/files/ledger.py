@@ -1,8 +1,9 @@
-"""What the source remembers, and the form in which it is stored. Every value is JSON.
+"""What the source remembers, and under which keys.
 
-| key | value |
+| key | value, in JSON |
 |---|---|
-| `file/ID` | a `Record` |
+| `files/PAGE` | the `Record`s of neighbouring ids as a plan left them, compressed |
+| `read/ID` | how far that text file has been read since |
 | `unread/ID/GROUP/ROW` | a `Span` of that Parquet file, which began there |
 | `layout/DIGEST` | a detected layout, shared by all files that have it |
 | `types` | the types of the text files' columns, as the last plan settled them |
@@ -16,84 +17,16 @@ The shares of one plan never change the same entry, so they can be read in any o
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
 
 from okmflow.plugin import Entries
-from okmflow_plugins.reading import Layout, Position, Types
-from okmflow_plugins.sources.files.content import Fingerprint, Stamp
+from okmflow_plugins.reading import Layout, Types
+from okmflow_plugins.sources.files.record import Record, Span, from_page, to_json, to_page
 
-PARQUET = "parquet:"
-
-
-class Record(NamedTuple):
-    """One file, under whatever name it has had since it was first seen."""
-
-    name: str
-    stamp: Stamp
-    born: int | None
-    fingerprint: Fingerprint
-    """Of the bytes that were planned. For Parquet, without the footer, which an append moves."""
-    layout: str
-    """The digest of a text file's layout, or `PARQUET` and that of a Parquet file's columns."""
-    turn: int
-    """Its place in the order of reading, while some of it is unread."""
-    position: Position = Position()
-    """How far a text file is read. For Parquet, `offset` counts the rows planned."""
-    finished: bool = False
-    """Whether nothing is left of the planned bytes, other than `Span`s."""
-    gone_since: int | None = None
-    """When the file was first missed, in seconds since 1970."""
-    replaced: bool = False
-    """Whether another file has taken its name."""
-    passed: Fingerprint | None = None
-    """Of the bytes read so far, where the user may be asked to mend a row that follows them."""
-
-    @property
-    def identity(self) -> Fingerprint:
-        """What a file must begin with to be this one."""
-        return self.passed or self.fingerprint
-
-    @property
-    def is_parquet(self) -> bool:
-        return self.layout.startswith(PARQUET)
-
-
-class Span(NamedTuple):
-    """The unread part of a run of row groups."""
-
-    group: int
-    row: int
-    stop: int
-    size: int
-    """The bytes that the whole run takes in the file."""
-    int96_unit: str
-
-
-def _encode(value: Any) -> bytes:
-    return json.dumps(value, separators=(",", ":")).encode()
+_PAGE_FILES = 128  # enough to compress well, and few enough to rewrite for each append
 
 
 def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:12]
-
-
-def _decode_record(stored: list[Any]) -> Record:
-    name, stamp, born, known, layout, turn, position, finished, gone_since, replaced, passed = (
-        stored
-    )
-    return Record(
-        name,
-        Stamp(*stamp),
-        born,
-        Fingerprint(*known),
-        layout,
-        turn,
-        Position(*position),
-        finished,
-        gone_since,
-        replaced,
-        passed and Fingerprint(*passed),
-    )
 
 
 class Ledger:
@@ -101,47 +34,82 @@ class Ledger:
 
     def __init__(self, state: Mapping[str, bytes]) -> None:
         self.entries = Entries(state)
-        self._records: dict[int, Record] | None = None
+        self._records: dict[int, Record] = {}
+        self._undecoded = set(self._numbers("files/"))  # reading one share needs few pages
+        self._changed_pages: set[int] = set()
         self._digests: dict[Layout, str] = {}
         self._layouts: dict[str, Layout] = {}
-        self._widenings = {key for key in self.entries if key.startswith("widened/")}
         self.types = Types()
         """Those that hold every value of the text files so far."""
-        for key in ["types", *sorted(self._widenings, key=lambda key: int(key.split("/")[1]))]:
+        for key in ["types", *(f"widened/{turn}" for turn in self._numbers("widened/"))]:
             self.types = self.types.join(Types.from_json(json.loads(state.get(key, b"[]"))))
 
+    def _numbers(self, prefix: str) -> list[int]:
+        return sorted(int(key[len(prefix) :]) for key in self.entries if key.startswith(prefix))
+
+    def _decode(self, page: int) -> None:
+        if page in self._undecoded:
+            self._undecoded.remove(page)
+            self._records |= from_page(self.entries[f"files/{page}"])
+            for file_id in self._ids_on(page):
+                if progress := self.entries.get(f"read/{file_id}"):
+                    self._records[file_id] = self._records[file_id].with_progress(progress)
+
+    def _ids_on(self, page: int) -> list[int]:
+        ids = range(page * _PAGE_FILES, (page + 1) * _PAGE_FILES)
+        return [file_id for file_id in ids if file_id in self._records]
+
     def records(self) -> Mapping[int, Record]:
-        """All of them, by id. Decoded on first use, since reading one share needs few."""
-        if self._records is None:
-            ids = [int(key[5:]) for key in self.entries if key.startswith("file/")]
-            self._records = {file_id: self.record(file_id) for file_id in sorted(ids)}
+        """All of them, by id."""
+        for page in sorted(self._undecoded):
+            self._decode(page)
         return self._records
 
-    def record(self, file_id: int) -> Record:
-        if self._records is not None:
-            return self._records[file_id]
-        return _decode_record(json.loads(self.entries[f"file/{file_id}"]))
-
     def knows(self, file_id: int) -> bool:
-        return f"file/{file_id}" in self.entries
+        self._decode(file_id // _PAGE_FILES)
+        return file_id in self._records
+
+    def record(self, file_id: int) -> Record:
+        self._decode(file_id // _PAGE_FILES)
+        return self._records[file_id]
+
+    def advance(self, file_id: int, record: Record) -> None:
+        """While reading: store the record's progress."""
+        self._records[file_id] = record
+        self.entries[f"read/{file_id}"] = record.progress()
 
     def put(self, file_id: int, record: Record) -> None:
-        self.entries[f"file/{file_id}"] = _encode(record)
-        if self._records is not None:
+        """While planning. It is stored by `write_pages`."""
+        if not self.knows(file_id) or self._records[file_id] != record:
             self._records[file_id] = record
+            self._changed_pages.add(file_id // _PAGE_FILES)
+
+    def write_pages(self) -> None:
+        """End a plan. If it changed any record, all progress so far is taken into the pages."""
+        if not self._changed_pages:
+            return
+        records = self.records()
+        for file_id in self._numbers("read/"):
+            del self.entries[f"read/{file_id}"]
+            self._changed_pages.add(file_id // _PAGE_FILES)
+        while self._changed_pages:
+            if ids := self._ids_on(page := self._changed_pages.pop()):
+                self.entries[f"files/{page}"] = to_page({i: records[i] for i in ids})
+            else:
+                self.entries.pop(f"files/{page}", None)
 
     def forget(self, file_ids: Iterable[int]) -> None:
-        """Drop these files, and whatever only they needed."""
+        """While planning: drop these files, and whatever only they needed."""
         if not (forgotten := set(file_ids)):
             return
+        records = self.records()
         for file_id in forgotten:
-            del self.entries[f"file/{file_id}"]
-            if self._records is not None:
-                del self._records[file_id]
+            del self._records[file_id]
+            self._changed_pages.add(file_id // _PAGE_FILES)
         for file_id, spans in self.spans().items():
             for key in spans if file_id in forgotten else ():
                 del self.entries[key]
-        used = {f"layout/{record.layout}" for record in self.records().values()}
+        used = {f"layout/{record.layout}" for record in records.values()}
         for key in [key for key in self.entries if key.startswith("layout/") and key not in used]:
             del self.entries[key]
         self._digests.clear()
@@ -162,7 +130,7 @@ class Ledger:
 
     def move_span(self, key: str, span: Span) -> None:
         if span.group < span.stop:
-            self.entries[key] = _encode(span)
+            self.entries[key] = to_json(span)
         else:
             self.entries.pop(key, None)
 
@@ -173,7 +141,7 @@ class Ledger:
 
     def add_layout(self, layout: Layout) -> str:
         if layout not in self._digests:
-            encoded = _encode(layout.to_json())
+            encoded = to_json(layout.to_json())
             key = self._digests[layout] = digest(encoded)
             self.entries[f"layout/{key}"] = encoded
         return self._digests[layout]
@@ -181,16 +149,15 @@ class Ledger:
     def settle_types(self, types: Types) -> None:
         self.types = types
         if types:
-            self.entries["types"] = _encode(types.to_json())
-        while self._widenings:
-            del self.entries[self._widenings.pop()]
+            self.entries["types"] = to_json(types.to_json())
+        for turn in self._numbers("widened/"):
+            del self.entries[f"widened/{turn}"]
 
     def widen_types(self, turn: int, types: Types) -> None:
         """Under the file's own key, since another worker may be widening another column."""
         if types is not self.types and types != self.types:
             self.types = types
-            self._widenings.add(key := f"widened/{turn}")
-            self.entries[key] = _encode(types.to_json())
+            self.entries[f"widened/{turn}"] = to_json(types.to_json())
 
     @property
     def text_partitions(self) -> set[str]:
@@ -198,4 +165,4 @@ class Ledger:
 
     def add_text_partitions(self, keys: set[str]) -> None:
         if keys:
-            self.entries["text_partitions"] = _encode(sorted(keys | self.text_partitions))
+            self.entries["text_partitions"] = to_json(sorted(keys | self.text_partitions))

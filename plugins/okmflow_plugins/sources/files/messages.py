@@ -82,6 +82,13 @@ class Messages:
             return
         for pattern in listing.missing:
             raise RunError(self._missing(pattern))
+        for name in listing.hidden_tables:
+            if name not in listing.files:
+                self.note(
+                    "were passed over",
+                    f"{self.shown(name)} was passed over, as its name begins with _; "
+                    "to read it, name it in `path`",
+                )
         own = " other than this pipeline's own output and state" if listing.own_files else ""
         for pattern in listing.empty:
             self._context.warn(f"no file matches {pattern}{own}")

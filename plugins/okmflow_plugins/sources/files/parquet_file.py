@@ -14,8 +14,9 @@ import pyarrow.parquet as pq
 from okmflow.tables import find_column
 from okmflow_plugins.reading import Unreadable
 from okmflow_plugins.sources.files.content import Content
-from okmflow_plugins.sources.files.ledger import PARQUET, Span, digest
+from okmflow_plugins.sources.files.ledger import digest
 from okmflow_plugins.sources.files.messages import Unfinished
+from okmflow_plugins.sources.files.record import PARQUET, Span
 
 _MAGIC = b"PAR1"
 _ENCRYPTED = b"PARE"

@@ -12,10 +12,11 @@ from okmflow.plugin import Context
 from okmflow_plugins.sources.files.content import Content, FileChanged, Stamp
 from okmflow_plugins.sources.files.departures import record_departures
 from okmflow_plugins.sources.files.discovery import Listing, discover
-from okmflow_plugins.sources.files.identity import ROTATION_SECONDS, Match, Matcher
+from okmflow_plugins.sources.files.identity import Match, Matcher
 from okmflow_plugins.sources.files.inspection import Inspector
 from okmflow_plugins.sources.files.ledger import Ledger
 from okmflow_plugins.sources.files.messages import FILE_PROBLEMS, Messages, Unfinished
+from okmflow_plugins.sources.files.rotation import ROTATION_SECONDS
 from okmflow_plugins.sources.files.settings import Settings
 from okmflow_plugins.sources.files.shares import Part
 
@@ -41,7 +42,8 @@ class Planner:
         self._compared: set[int] = set()
         self._tried: dict[str, Stamp] | None = None
         """Under `follow`, the files that are not worth another look until they change."""
-        self.listing_seconds = 0.0
+        self.listing = Listing()
+        """The latest one."""
 
     def plan(self) -> list[Part]:
         if (listing := self._list()).files == self._tried:
@@ -55,20 +57,21 @@ class Planner:
                 self._messages.problem(name, Unfinished("is still being copied from another file"))
         for name, error in matcher.failed.items():
             self._messages.problem(name, error)
-        held = {*matcher.failed, *copies}
+        # Rows read from an original after it was copied would make the copy look like another file.
+        held = {*matcher.failed, *copies, *copies.values()}
         files = {name: stamp for name, stamp in listing.files.items() if name not in held}
         parts = self._plan_files(files, matcher, listing)
         if not (held or listing.unreadable):  # what is missed could be among those
             record_departures(matcher.unclaimed, listing, self._ledger, self._messages)
+        self._ledger.write_pages()
         if self._settings.follow:
             self._tried = files
         return parts
 
     def _list(self) -> Listing:
-        started, context = time.monotonic(), self._context
-        listing = discover(self._settings.patterns, context.pipeline_folder, context.own_paths)
-        self.listing_seconds = time.monotonic() - started
-        return listing
+        context = self._context
+        self.listing = discover(self._settings.patterns, context.pipeline_folder, context.own_paths)
+        return self.listing
 
     def _match(self, listing: Listing) -> Matcher:
         folder = self._context.pipeline_folder
@@ -92,6 +95,8 @@ class Planner:
             self._check_cancelled()
             try:
                 with Content(self._context.pipeline_folder / name) as content:
+                    if self._settings.follow:  # a copy may have been begun since the listing
+                        content.wind_back(files[name])
                     if match := matcher.matches.get(name):
                         found = inspector.update(name, content, match, turn)
                     elif content.stamp.inode == files[name].inode:

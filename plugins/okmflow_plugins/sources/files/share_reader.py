@@ -11,10 +11,11 @@ import pyarrow.parquet as pq
 from okmflow.plugin import Reject, RunError
 from okmflow.tables import ColumnLookup, select_columns
 from okmflow_plugins.sources.files.content import Content, Stamp
-from okmflow_plugins.sources.files.ledger import Ledger, Record
+from okmflow_plugins.sources.files.ledger import Ledger
 from okmflow_plugins.sources.files.messages import FILE_PROBLEMS, Messages
 from okmflow_plugins.sources.files.parquet_file import ParquetFile
 from okmflow_plugins.sources.files.partitions import partition_columns, with_partitions
+from okmflow_plugins.sources.files.record import Record
 from okmflow_plugins.sources.files.settings import Settings
 from okmflow_plugins.sources.files.shares import Part, Share
 from okmflow_plugins.sources.files.text_file import TextFile
@@ -98,12 +99,12 @@ class ShareReader:
             if mendable and piece.end.offset:
                 passed = content.fingerprint(piece.end.offset, record.passed)
             record = record._replace(position=piece.end, passed=passed)
-            self._ledger.put(part.file_id, record)
+            self._ledger.advance(part.file_id, record)
             self._ledger.widen_types(record.turn, piece.types)
             batch = None if piece.batch is None else self._shaped(piece.batch, record, layout.names)
             yield batch, piece.rejects, max(1 - file.bytes_left() / part.size, 0)
         if file.is_read(record.position):
-            self._ledger.put(part.file_id, record._replace(finished=True, passed=None))
+            self._ledger.advance(part.file_id, record._replace(finished=True, passed=None))
             yield None, [], 1
 
     def _read_span(self, key: str, record: Record, content: Content) -> Iterator[_Read]:

@@ -5,7 +5,6 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import closing
 from typing import TypeVar
 
-import anyio
 import pyarrow as pa
 from anyio import from_thread, to_thread
 
@@ -16,9 +15,7 @@ from okmflow_plugins.sources.files.planner import Planner
 from okmflow_plugins.sources.files.settings import PathOptions, Settings
 from okmflow_plugins.sources.files.share_reader import ShareReader
 from okmflow_plugins.sources.files.shares import Share, pack
-
-_POLL_SECONDS = 0.1
-_REST_PER_LOOK = 9  # so that watching a large folder takes at most a tenth of a core
+from okmflow_plugins.sources.files.watch import rest
 
 OptionsT = TypeVar("OptionsT", bound=PathOptions)
 
@@ -73,7 +70,7 @@ class FileSource(ReplayableSource[OptionsT]):
                     yield batch
             if self.finite:
                 return
-            await anyio.sleep(max(_POLL_SECONDS, _REST_PER_LOOK * self._planner.listing_seconds))
+            await rest(self.context.pipeline_folder, self._planner.listing)
 
     def _apply(self, changes: Mapping[str, bytes | None]) -> None:
         for key, value in changes.items():

@@ -1,0 +1,85 @@
+"""What is known of one file, and the forms in which that is stored."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from okmflow_plugins.reading import Position
+from okmflow_plugins.sources.files.content import Fingerprint, Stamp
+
+PARQUET = "parquet:"
+
+
+class Record(NamedTuple):
+    """One file, under whatever name it has had since it was first seen."""
+
+    name: str
+    stamp: Stamp
+    born: int | None
+    fingerprint: Fingerprint
+    """Of the bytes that were planned. For Parquet, without the footer, which an append moves."""
+    layout: str
+    """The digest of a text file's layout, or `PARQUET` and that of a Parquet file's columns."""
+    turn: int
+    """Its place in the order of reading, while some of it is unread."""
+    position: Position = Position()
+    """How far a text file is read. For Parquet, `offset` counts the rows planned."""
+    finished: bool = False
+    """Whether nothing is left of the planned bytes, other than `Span`s."""
+    passed: Fingerprint | None = None
+    """Of the bytes read so far, where the user may be asked to mend a row that follows them."""
+    gone_since: int | None = None
+    """When the file was first missed, in seconds since 1970."""
+    replaced: bool = False
+    """Whether another file has taken its name."""
+
+    @property
+    def identity(self) -> Fingerprint:
+        """What a file must begin with to be this one."""
+        return self.passed or self.fingerprint
+
+    @property
+    def is_parquet(self) -> bool:
+        return self.layout.startswith(PARQUET)
+
+    def progress(self) -> bytes:
+        """The fields that reading changes. All others are changed by planning alone."""
+        return to_json([self.position, self.finished, self.passed])
+
+    def with_progress(self, stored: bytes) -> "Record":
+        position, finished, passed = json.loads(stored)
+        return self._replace(
+            position=Position(*position), finished=finished, passed=passed and Fingerprint(*passed)
+        )
+
+
+class Span(NamedTuple):
+    """The unread part of a run of row groups."""
+
+    group: int
+    row: int
+    stop: int
+    size: int
+    """The bytes that the whole run takes in the file."""
+    int96_unit: str
+
+
+def to_json(value: Any) -> bytes:
+    return json.dumps(value, separators=(",", ":")).encode()
+
+
+def to_page(records: Mapping[int, Record]) -> bytes:
+    """Field by field, since like values compress well together."""
+    columns = dict(zip(Record._fields, zip(*records.values(), strict=True), strict=True))
+    return zlib.compress(to_json({"id": list(records), **columns}))
+
+
+def from_page(stored: bytes) -> dict[int, Record]:
+    columns = json.loads(zlib.decompress(stored))
+    columns["stamp"] = map(Stamp._make, columns["stamp"])
+    columns["fingerprint"] = map(Fingerprint._make, columns["fingerprint"])
+    columns["position"] = map(Position._make, columns["position"])
+    columns["passed"] = (passed and Fingerprint._make(passed) for passed in columns["passed"])
+    fields = zip(*(columns[field] for field in Record._fields), strict=True)
+    return dict(zip(columns["id"], map(Record._make, fields), strict=True))
