@@ -1,7 +1,11 @@
-"""Turns annotated Python functions into machine code that needs neither Python nor numba."""
+"""Turns annotated Python functions into machine code that needs neither Python nor numba.
+
+`njit` would optimise each function again inside every caller. Here all go into one library, as in
+numba's ahead-of-time compiler, and are optimised once, which takes a third of the time.
+"""
 
 import ctypes
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container
 from functools import cache
 from typing import Annotated, Any, TypeVar, cast, get_origin
 
@@ -9,11 +13,19 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba import types
-from numba.extending import models, register_model
+from numba.core.compiler import Flags, compile_extra
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import infer_global, make_concrete_template
+from numba.extending import lower_builtin, models, register_model
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _SCALARS = {int: types.int64, bool: types.boolean, float: types.float64, None: types.void}
+
+_context = cpu_target.target_context.with_aot_codegen("okmflow", cpu_name="host")
+_library = _context.codegen().create_library("okmflow")
+_symbols: dict[Callable[..., Any], str] = {}
 
 
 class _Struct(types.Record):  # type: ignore[misc]
@@ -43,25 +55,37 @@ def numba_type(annotation: Any) -> Any:
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function now, for exactly the types that it is annotated with."""
+    """Add a function to the library, for exactly the types that it is annotated with.
+
+    Only other kernels can call it. It must not raise, allocate or use a Python object.
+    """
     *arguments, result = map(numba_type, function.__annotations__.values())
-    compiled = numba.njit(
-        result(*arguments),
-        error_model="numpy",
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        _nrt=False,
-    )(function)
-    return cast(_Function, compiled)
+    flags = Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.error_model = "numpy"
+    compiled = compile_extra(
+        cpu_target.typing_context, _context, function, arguments, result, flags, {}, _library
+    )
+    signature, description = compiled.signature, compiled.fndesc
+    _symbols[function] = description.llvm_func_name
+    # The function itself is never run, and serves as the name under which numba finds its code.
+    template = make_concrete_template(function.__name__, function, [signature])
+    infer_global(function, types.Function(template))
+
+    @lower_builtin(function, *arguments)
+    def call(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return context.call_internal_no_propagate(builder, description, signature, values)[1]
+
+    return function
 
 
-def object_code(entries: Iterable[Any], machine: Any) -> bytes:
-    """One object file that exports each entry as `okmflow_NAME`, with numba's calling convention."""
-    library = llvm.parse_assembly("")
-    library.triple, library.data_layout = machine.triple, str(machine.target_data)
-    for entry in entries:
-        (result,) = entry.overloads.values()
-        module = llvm.parse_assembly(entry.inspect_llvm(entry.signatures[0]))
-        module.get_function(result.fndesc.llvm_func_name).name = f"okmflow_{entry.__name__}"
-        library.link_in(module)
-    return cast(bytes, machine.emit_object(library))
+def object_code(entries: Container[Any], machine: Any) -> bytes:
+    """One object file that exports each entry as `okmflow_NAME`, by numba's calling convention."""
+    for function, symbol in _symbols.items():
+        if function in entries:
+            _library.get_function(symbol).name = f"okmflow_{function.__name__}"
+        else:
+            _library.get_function(symbol).linkage = "internal"
+    with global_compiler_lock:
+        _library.finalize()
+    return cast(bytes, machine.emit_object(llvm.parse_assembly(_library.get_llvm_str())))
