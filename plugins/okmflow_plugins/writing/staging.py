@@ -106,6 +106,8 @@ def sync(path: Path) -> None:
 def make_folder(path: Path) -> None:
     """Create a folder and its parents, durably."""
     if not path.is_dir():
+        if path.is_file():
+            raise OSError(f"{path} is a file, not a folder")
         make_folder(path.parent)
         path.mkdir(exist_ok=True)
         sync(path.parent)

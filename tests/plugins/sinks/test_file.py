@@ -112,6 +112,8 @@ def test_the_next_run_removes_what_a_killed_one_staged(tmp_path):
     ("name", "more", "message"),
     [
         ("out.xlsx", {}, "end it in .parquet, .csv or .jsonl"),
+        ("s3://bucket/out.csv", {}, "not a URL"),
+        ("out.csv", {"sinks": [{"type": "file", "path": "out.csv"}] * 2}, "another sink writes"),
         ("folder.csv", {}, "not a plain file"),
         ("out.csv", {"checkpoint": {"path": "state"}}, "Set `checkpoint: false`"),
     ],
@@ -120,6 +122,15 @@ def test_a_mistake_is_explained(tmp_path, name, more, message):
     (tmp_path / "folder.csv").mkdir()
     with pytest.raises(okmflow.PipelineError, match=message):
         okmflow.run(write_pipeline(tmp_path, recipe(generated(1), name) | more))
+
+
+def test_a_log_behind_standard_output_is_not_replaced(tmp_path):
+    (log := tmp_path / "log").write_text("old")
+    pipeline = write_pipeline(tmp_path, recipe(generated(1), "/dev/stdout", format="csv"))
+    with log.open("a") as output:
+        done = subprocess.run([*COMMAND, "run", pipeline], stdout=output, stderr=subprocess.PIPE)
+    assert (done.returncode, log.read_text()) == (2, "old")
+    assert b"use a `stdout` sink" in done.stderr
 
 
 def test_every_public_parquet_file_is_written_in_every_format(shared, tmp_path):

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, model_validator
 
-from okmflow.plugin import Options, PipelineError, PipelinePath, Sink, hookimpl
+from okmflow.plugin import Options, PipelineError, Sink, hookimpl
 from okmflow_plugins.writing.failures import writing_to
+from okmflow_plugins.writing.paths import OutputPath
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -28,7 +29,7 @@ _FORMAT_OF_SUFFIX: dict[str, Format] = {
 
 
 class FileOptions(Options):
-    path: PipelinePath = Field(description="The file to write. One already there is replaced.")
+    path: OutputPath = Field(description="The file to write. One already there is replaced.")
     format: Format | None = Field(None, description="By default, what the file's extension says.")
     guard_formulas: bool = Field(
         True, description="In CSV, put `'` before text that a spreadsheet would run as a formula."
@@ -64,6 +65,8 @@ class FileSink(Sink[FileOptions]):
                 "each run replaces this file, so a run that goes on from a checkpoint would drop "
                 "the earlier rows. Set `checkpoint: false`, or use a `parquet` sink."
             )
+        if self.context.own_paths.count(self.options.path) > 1:
+            raise PipelineError(f"another sink writes {self.options.path} too: give each its own")
         # Imported here, so that checking a pipeline file does not load pyarrow.
         from okmflow_plugins.sinks.file.writer import FileWriter
 

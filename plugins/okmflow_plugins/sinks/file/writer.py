@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import secrets
 import shutil
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -26,7 +29,12 @@ class FileWriter:
     def open(self) -> None:
         """Fails now if the place cannot be written, and not after all the work."""
         self._target = self._options.path.resolve()  # a link stays a link
-        if self._target.exists() and not self._target.is_file():
+        if _is_own_output(self._options.path):
+            raise PipelineError(
+                f"{self._options.path} is where this command prints, so it is not replaced. "
+                "To print the rows, use a `stdout` sink, or leave out -o."
+            )
+        if self._options.path.exists() and not self._target.is_file():
             raise PipelineError(f"{self._options.path} is not a plain file, so it is not replaced")
         sweep(self._target)
         self._staging = Staging(Staging.path_for(self._target, secrets.token_hex(8)))
@@ -61,3 +69,12 @@ class FileWriter:
             self._draft.close()
             self._staging.discard()
             self._staging.release()
+
+
+def _is_own_output(path: Path) -> bool:
+    """After `>> log`, /dev/stdout is a link to the log, which a rename would wipe out."""
+    for descriptor in 1, 2:
+        with suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return True
+    return False

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ByteSize, Field
 
-from okmflow.plugin import Duration, Options, PipelinePath, SharedSink, hookimpl
+from okmflow.plugin import Duration, Options, SharedSink, hookimpl
 from okmflow_plugins.sinks.parquet.ledger import Ledger
 from okmflow_plugins.writing.failures import writing_to
+from okmflow_plugins.writing.paths import OutputPath
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -38,7 +39,7 @@ def _spelt_out(roll: Any) -> Any:
 
 
 class ParquetOptions(Options):
-    path: PipelinePath = Field(description="The folder that receives the `*.parquet` parts.")
+    path: OutputPath = Field(description="The folder that receives the `*.parquet` parts.")
     existing: Literal["error", "keep", "replace"] = Field(
         "error",
         description="What a run without a checkpoint does about parts already in the folder. "

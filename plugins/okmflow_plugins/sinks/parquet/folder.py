@@ -65,6 +65,22 @@ class Folder:
         except (OSError, pa.ArrowException):
             return []
 
+    def reading_advice(self, earlier: pa.Schema, later: pa.Schema) -> str:
+        """How to read parts of both schemas as one table."""
+        try:
+            for field in earlier:
+                pa.nulls(1, field.type).cast(later.field(field.name).type)
+        except (pa.ArrowNotImplementedError, pa.ArrowTypeError):  # such as from a list to text
+            return (
+                "Other readers cannot join such types. To get the folder as one table, run a "
+                "pipeline from a `parquet` source on it to a `file` sink, with `checkpoint: false`."
+            )
+        pattern = str(self.path / "*.parquet").replace("'", "''")
+        return (
+            f"To read the folder as one table, use DuckDB's read_parquet('{pattern}', "
+            "union_by_name=true), or give pyarrow's read_table the last part's `schema`."
+        )
+
     def remove(self, names: Collection[str]) -> None:
         for name in filter(is_okmflow_part, names):
             (self.path / name).unlink(missing_ok=True)

@@ -135,10 +135,11 @@ class PartWriter:
                 )
 
     def write(self, batch: pa.RecordBatch) -> None:
-        had_columns = bool(self._columns.schema)
-        if (changes := self._columns.grow(batch)) and had_columns:
+        before = self._columns.schema
+        if (changes := self._columns.grow(batch)) and before:
             self._roll()
-            self._warn_of(changes)
+            advice = self._folder.reading_advice(before, self._columns.schema)
+            self._context.warn(f"{listed(changes)}, so a new part starts. {advice}")
         size = self._options.roll.size
         if not self._growing:
             self._growing = GrowingParquet(self._new_file(), self._columns.schema, size)
@@ -169,14 +170,6 @@ class PartWriter:
                 for batch in read_segments(file, [length]):
                     self.write(batch)
                 file.unlink()
-
-    def _warn_of(self, changes: list[str]) -> None:
-        pattern = str(self._folder.path / "*.parquet").replace("'", "''")
-        self._context.warn(
-            f"{listed(changes)}, so a new part starts. To read the folder as one table, use "
-            f"DuckDB's read_parquet('{pattern}', union_by_name=true), or give pyarrow's "
-            "read_table the last part's `schema`."
-        )
 
     def _new_file(self) -> Path:
         self._staging = self._staging or self._folder.new_staging()

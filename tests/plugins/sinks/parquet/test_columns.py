@@ -9,9 +9,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import okmflow
 from tests.plugins.sinks.driven import parts
+from tests.support import ROOT, write_pipeline
 
 pytestmark = pytest.mark.asyncio
+
+
+def example_in_docs(language, word):
+    page = (ROOT / "docs" / "output.md").read_text(encoding="utf-8")
+    [block] = [code for code in re.findall(f"```{language}\n(.*?)```", page, re.S) if word in code]
+    return block
 
 
 def as_advised(out, warning):
@@ -74,6 +82,34 @@ async def test_a_column_widens_and_the_advice_reads_it(pipeline, out, before, af
     [warning] = run.warnings
     assert "column 'a' widens" in warning
     assert as_advised(out, warning) == ({"a": whole}, {"a": whole})
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "whole"),
+    [
+        ([[1]], ["x"], ["[1]", "x"]),
+        ([{"x": {"y": 1}}], [{"x": 2}], [{"x": '{"y":1}'}, {"x": "2"}]),
+        ([1], [b"\xff"], [b"1", b"\xff"]),
+    ],
+    ids=str,
+)
+async def test_what_other_readers_cannot_join_okmflow_can(pipeline, home, before, after, whole):
+    run = pipeline()
+    await run.run({"a": before}, {"a": after})
+    [warning] = run.warnings
+    assert "from a `parquet` source on it to a `file` sink" in warning
+    await okmflow.run_async(write_pipeline(home, example_in_docs("yaml", "whole.parquet")))
+    assert pq.read_table(home / "whole.parquet").to_pydict() == {"a": whole}
+
+
+async def test_the_examples_in_the_docs_read_one_table(pipeline, home, monkeypatch):
+    await pipeline().run({"a": [1], "b": [2]}, {"c": ["x"], "a": [1.5], "b": ["two"]})
+    monkeypatch.chdir(home)
+    exec(example_in_docs("python", "union_by_name"), names := {})
+    expected = {"a": [1, 1.5], "b": ["2", "two"], "c": [None, "x"]}
+    assert names["relation"].to_arrow_table().to_pydict() == expected
+    assert names["table"].to_pydict() == expected
+    assert names["frame"].to_dict(as_series=False) == expected
 
 
 async def test_a_narrower_type_fits_the_column_as_it_is(pipeline, out):

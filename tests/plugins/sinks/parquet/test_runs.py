@@ -125,6 +125,19 @@ def test_a_fresh_start_spares_rows_that_a_neighbour_has_staged(home, out):
     assert all(file.exists() for file in staged)
 
 
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        ("s3://bucket/out", "not a URL"),
+        ("out/*.parquet", r"without a \*"),
+        ("pipeline.yaml/out", "pipeline.yaml is a file, not a folder"),
+    ],
+)
+def test_a_path_that_cannot_be_the_folder_is_explained(home, path, message):
+    with pytest.raises(okmflow.OkmflowError, match=message):
+        okmflow.run(generating(home, 1, path=path))
+
+
 @pytest.mark.parametrize("roll", ["soon", "0MB", {"rows": 5}])
 def test_a_bad_roll_is_a_mistake_in_the_pipeline(home, roll):
     with pytest.raises(okmflow.PipelineError, match="roll"):
