@@ -14,6 +14,7 @@ from .arrays import Floats, Mask
 from .features import Feature
 from .selection import listed
 
+_LARGEST = 1e140  # as for `OnlineCluster.usable`
 _NEARLY_ALL = 0.95
 _FEWEST_ROWS = 20
 _MOST_MODELS_ASKED = 100
@@ -31,7 +32,8 @@ class Gaps:
         if usable.all():
             return
         starts = np.cumsum([0, *(feature.length or 1 for feature in features[:-1])])
-        lacking = np.logical_or.reduceat(~np.isfinite(rows[~usable]), starts, axis=1).sum(axis=0)
+        are_numbers = np.abs(rows[~usable]) <= np.float64(_LARGEST)
+        lacking = np.logical_or.reduceat(~are_numbers, starts, axis=1).sum(axis=0)
         for index in np.flatnonzero(lacking):
             self._lacking[features[index].name] += int(lacking[index])
 

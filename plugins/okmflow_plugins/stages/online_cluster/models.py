@@ -1,13 +1,10 @@
 """A stage's models, by key: learning, final labels, and what a checkpoint stores of them."""
 
 from collections.abc import Mapping, MutableMapping, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
-
 from okmflow import OnlineCluster
-from okmflow.cluster import Assignment, CapacityError, update_groups
+from okmflow.cluster import Assignment, CapacityError, predict_groups, update_groups
 from okmflow.plugin import Context, PipelineError, RunError
 
 from .keys import ONLY_KEY, Groups, shown
@@ -49,6 +46,8 @@ class Models:
                 self._add(key, self._resumed(data))
         if not (self.by_key or self._options.learn):
             raise PipelineError("`learn: false` needs a `model`, or a checkpoint that holds one")
+        if not self.by_key:
+            self.origin.new_model()  # so that a bad file is refused before any row is read
         self._set_gauges()
 
     def _resumed(self, data: bytes) -> OnlineCluster:
@@ -89,11 +88,11 @@ class Models:
             ) from None
 
     def predict(self, groups: Groups) -> Assignment | None:
-        pieces = zip(groups.keys, pairwise(groups.bounds.tolist()), strict=True)
-        parts = [self.by_key[key].predict(groups.rows[start:end]) for key, (start, end) in pieces]
-        if len(parts) <= 1:
-            return parts[0] if parts else None
-        return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
+        if not (models := [self.by_key[key] for key in groups.keys]):
+            return None
+        if len(models) == 1:
+            return models[0].predict(groups.rows)
+        return predict_groups(models, groups.rows, groups.bounds)
 
     def _to_change(self, key: str) -> OnlineCluster:
         """A key's model, made if need be, which the next checkpoint will store."""

@@ -51,7 +51,7 @@ class ClusterOptions(Options):
         "in `paper` mode 250,000, at which the run stops.",
     )
     half_life: float | None = Field(
-        None, gt=0, description="Rows after which a row counts half, so that old regimes fade."
+        None, ge=1, description="Rows after which a row counts half, so that old regimes fade."
     )
     delta: float = Field(
         0.05, gt=0, lt=1, description="In `paper` mode, the chance that the bound may fail."

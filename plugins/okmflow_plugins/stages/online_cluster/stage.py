@@ -61,6 +61,10 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], MergingStage[ClusterOp
         self._labeller.advise()
 
     @property
+    def learns(self) -> bool:
+        return self.options.learn
+
+    @property
     def looks_ahead(self) -> bool:
         return self.options.labels == "final" and self.options.learn
 

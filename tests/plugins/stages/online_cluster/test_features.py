@@ -46,7 +46,10 @@ def test_batches_and_resumes_change_no_result(scale):
         ({"x": list(map(repr, X)), "y": [f" {y!r} " for y in Y]}, {}),
         ({"x": pa.array(X).dictionary_encode(), "y": Y}, {}),
         ({"s": [{"x": x, "y": y} for x, y in zip(X, Y, strict=True)]}, {}),
-        ({"s": [{"y": y, "x": x} for x, y in zip(X, Y, strict=True)]}, {"features": ["s.x", "S.Y"]}),
+        (
+            {"s": [{"y": y, "x": x} for x, y in zip(X, Y, strict=True)]},
+            {"features": ["s.x", "S.Y"]},
+        ),
         ({"v": xy(ROWS).tolist()}, {}),
         ({"v": pa.array(xy(ROWS).tolist(), pa.list_(pa.float64(), 2))}, {"features": "v"}),
         ({"v": pa.array([[0, 0], *xy(ROWS).tolist()], pa.large_list(pa.float64()))[1:]}, {}),
@@ -85,7 +88,8 @@ def test_an_unusable_row_passes_with_nulls_and_teaches_nothing(gap):
 
 def test_a_vector_of_another_length_or_with_a_gap_gets_no_label():
     vectors = [[1.0, 2.0], None, [3.0], [1.0, None], [4.0, 5.0], [], [6.0, 7.0, 8.0], [1.0, 1.0]]
-    out = Driver().label({"v": vectors * 2, "x": range(16)}, {"v": [[1.0]], "x": [1]})
+    driver = Driver(features=["v", "x"])
+    out = driver.label({"v": vectors * 2, "x": range(16)}, {"v": [[1.0]], "x": [1]})
     labelled = [True, False, False, False, True, False, False, True]
     assert out["cluster"].is_valid().to_pylist() == [*labelled, *labelled, False]
 

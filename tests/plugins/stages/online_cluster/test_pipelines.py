@@ -119,6 +119,11 @@ def test_a_frozen_model_labels_by_name_and_learns_nothing(job, model_file):
     assert model_file.read_bytes() == before
 
 
+def test_only_a_frozen_stage_says_that_it_does_not_learn(model_file):
+    assert Driver(model=model_file).stage.learns
+    assert not Driver(model=model_file, learn=False).stage.learns
+
+
 def test_named_features_are_put_in_the_models_order(model_file):
     frozen = {"k": None, "model": model_file, "learn": False}
     assert Driver(features=["y", "x"], **frozen).label(blobs()) == Driver(**frozen).label(blobs())
@@ -158,6 +163,7 @@ def test_a_model_from_arrays_takes_the_numeric_columns_in_order(tmp_path):
         ({"k": None}, "how many clusters"),
         ({"mode": "paper", "scale": "standard"}, "standard"),
         ({"k": 8, "max_centers": 10}, "max_centers"),
+        ({"half_life": 0.5}, "half_life"),
         ({"learn": False}, "needs a `model`"),
         ({"model": "m", "learn": False, "by": "a"}, "leave out `by`"),
         ({"model": "absent.okm"}, r"cannot read the model .*absent\.okm"),
@@ -197,7 +203,8 @@ def test_paper_mode_warns_once_and_stops_at_its_limit_with_a_good_checkpoint(job
 
 def test_gauges_and_counts_follow_the_models():
     driver = Driver(by="group")
-    out = driver.label(blobs(), {"x": [1e9], "y": [0.0], "group": ["g0"]})
+    far = {"x": 1e9 * np.arange(1, 9), "y": np.zeros(8), "group": ["g0"] * 8}
+    out = driver.label(blobs(), far)
     driver.checkpoint()
     models = [driver.stage.model(key) for key in ("g0", "g1", "g2")]
     expected = {
@@ -207,4 +214,5 @@ def test_gauges_and_counts_follow_the_models():
     for run in driver, driver.resumed():
         assert run.monitor.gauges == {"online_cluster-1": expected}
     changes = driver.summary.counts["online_cluster-1"]["scale_changes"]
-    assert changes == sum(model.n_scale_changes for model in models) > 3
+    assert changes == sum(model.n_scale_changes for model in models)
+    assert models[0].scale_changes[-1] > 200
