@@ -35,16 +35,27 @@ class GrowingSchema:
         self._extreme = set(extreme)
         self._last_met: pa.Schema | None = None
         self._last_plain: list[pa.Field] = []
+        self._watched: dict[int, str] = {}
+        """The columns of the last batch whose type allows such values, by position."""
 
     def grow(self, batch: pa.RecordBatch) -> list[str]:
         """Make room for the batch, and say in words what changed."""
         if self._last_met is None or not batch.schema.equals(self._last_met):
             self._last_met, self._last_plain = batch.schema, plain_fields(batch.schema)
+            self._watched = {
+                position: field.name
+                for position, field in enumerate(self._last_plain)
+                if not (pa.types.is_floating(field.type) or pa.types.is_string(field.type))
+            }
+        for position, name in self._watched.items():
+            if name not in self._extreme and _has_extreme_value(batch.column(position)):
+                self._extreme.add(name)
+        return [] if self.schema and batch.schema.equals(self.schema) else self._widen_for(batch)
+
+    def _widen_for(self, batch: pa.RecordBatch) -> list[str]:
         fields = {field.name: field for field in self.schema}
         changes = []
         for new, column in zip(self._last_plain, batch.columns, strict=True):
-            if new.name not in self._extreme and _has_extreme_value(column):
-                self._extreme.add(new.name)
             if (old := fields.get(new.name)) is None:
                 fields[new.name] = new
                 changes.append(f"column {new.name!r} is new")
@@ -70,6 +81,8 @@ class GrowingSchema:
 
     def conform(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """A batch that the schema has grown for, in that schema."""
+        if batch.schema.equals(self.schema):
+            return batch
         columns = arranged(named_columns(batch), self.schema, batch.num_rows)
         return pa.RecordBatch.from_arrays(columns, schema=self.schema)
 
@@ -104,7 +117,7 @@ def _has_extreme_value(array: pa.Array) -> bool:
         limit = _EXACT_IN_A_FLOAT
     else:
         return False
-    return any(abs(end or 0) > limit for end in pc.min_max(array).as_py().values())
+    return any(abs(end.as_py() or 0) > limit for end in pc.min_max(array).values())
 
 
 def _common_type(old: pa.DataType, new: pa.DataType, extreme: bool) -> pa.DataType:
