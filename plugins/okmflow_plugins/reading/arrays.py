@@ -3,7 +3,8 @@
 These go through buffers because `pa.array` and `to_numpy` import pandas where it is installed.
 """
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -16,6 +17,9 @@ from okmflow.tables import is_missing
 
 Indices: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
+
+# Names such as `pixel_783` come by the thousand, and Arrow compiles its pattern for each call.
+_NUMBERED = re.compile(r"[^#]*\d[^#]*")
 
 
 def strings(text: bytes, bounds: Indices) -> pa.Array:
@@ -51,6 +55,14 @@ def values(numbers: pa.Array, dtype: type[np.generic]) -> NDArray[Any]:
     return np.frombuffer(numbers.buffers()[1] or b"", dtype, len(numbers), 8 * numbers.offset)
 
 
+def among(text: NDArray[Any], wanted: Iterable[int]) -> Mask:
+    """`np.isin` for a few characters, in a fraction of its time and memory."""
+    found = np.zeros(len(text), np.bool_)
+    for character in wanted:
+        found |= text == character
+    return found
+
+
 def to_mask(flags: pa.Array) -> Mask:
     """A boolean column, with False for null."""
     valid, bits = (
@@ -74,7 +86,7 @@ def from_mask(mask: Mask) -> pa.Array:
 
 def spells_missing(cell: str) -> bool:
     """Whether one cell is a usual spelling of a missing number."""
-    return len(cell) <= 32 and _spells_missing(cell)
+    return len(cell) <= 32 and not _NUMBERED.fullmatch(cell) and _spells_missing(cell)
 
 
 @lru_cache(maxsize=1024)

@@ -74,20 +74,23 @@ def plain_numbers(cells: pa.Array, kind: str, decimal: str) -> pa.Array | None:
 
 
 class Cells:
-    """A column of text, and what each of its cells could be."""
+    """Cells of text, and what each could be.
+
+    They may be several columns end to end, since every pattern is compiled anew for each array.
+    """
 
     def __init__(self, cells: pa.Array, decimal: str) -> None:
         self._cells = cells
         self._decimal = decimal
 
-    def widenings(self, kind: Kind) -> list[tuple[int, Kind]]:
-        """Each row at which a column that was of `kind` must widen, and to what."""
+    def widenings(self, kind: Kind, start: int, stop: int) -> list[tuple[int, Kind]]:
+        """Each row, counted from `start`, at which a column of `kind` must widen, and to what."""
         if kind == "text" or self._cells.null_count == len(self._cells):
             return []
-        if kind in ("gaps", "bool") and self._are_all(kind):
+        if (kind == "gaps" and self._are_gaps) or (kind == "bool" and self._are_bools):
             return []
         steps: list[tuple[int, Kind]] = []
-        codes, rows = np.unique(self._codes, return_index=True)
+        codes, rows = np.unique(self._codes[start:stop], return_index=True)
         for row, code in sorted(zip(rows.tolist(), codes.tolist(), strict=True)):
             if (wider := join(kind, _KINDS[code])) != kind:
                 steps.append((row, kind := wider))
@@ -103,7 +106,7 @@ class Cells:
         if kind in ("int", "long"):
             return self._whole_numbers.slice(start, stop - start)
         if kind == "bool":
-            if not self._are_all("bool"):
+            if not self._are_bools:
                 cells = _only(cells, to_mask(_matches(cells, "(?i)^(?:true|false|0|1)$")))
             return cells.cast(pa.bool_())
         if kind in ("date", "timestamp"):
@@ -116,14 +119,13 @@ class Cells:
             return np.zeros(len(typed), np.bool_)
         return to_mask(typed.is_null()) & ~self._missing
 
-    def _are_all(self, kind: Kind) -> bool:
-        if kind == "bool":
-            return not _matches(self._spellings, _BOOL).false_count
-        return not is_missing(self._spellings).false_count
+    @cached_property
+    def _are_bools(self) -> bool:
+        return not _matches(self._cells.unique(), _BOOL).false_count
 
     @cached_property
-    def _spellings(self) -> pa.Array:
-        return self._cells.unique()
+    def _are_gaps(self) -> bool:
+        return not is_missing(self._cells.unique()).false_count
 
     @cached_property
     def _missing(self) -> Mask:

@@ -20,6 +20,9 @@ _SUBHEADER = (
     "it looks like a second line of the header, such as units; with `header` set it is a row"
 )
 
+_Placed = tuple[Cells, int]
+"""The cells that a column is among, and where it starts."""
+
 
 class CsvParser:
     def __init__(self, layout: Layout, declared: Mapping[str, str]) -> None:
@@ -96,15 +99,15 @@ class CsvParser:
 
     def _type(self, grid: Grid, names: list[str], types: Types, stop: int) -> Iterator[Rows]:
         """The grid's rows, in one stretch for each set of types."""
-        plain = self._plain_columns(dict(zip(names, grid.columns, strict=True)), types)
-        others: dict[str, Cells] = {}
+        columns = dict(zip(names, grid.columns, strict=True))
+        plain = self._plain_columns(columns, types)
+        others = self._other_columns({n: c for n, c in columns.items() if n not in plain}, types)
         widenings: defaultdict[int, list[tuple[str, Kind]]] = defaultdict(list)
         for column, name in enumerate(names):
-            if name not in plain:
-                others[name] = Cells(grid.columns[column], self._layout.decimal)
-                if column not in self._declared:
-                    for row, kind in others[name].widenings(types.kinds.get(name, "empty")):
-                        widenings[row].append((name, kind))
+            if name in others and column not in self._declared:
+                (cells, at), kind = others[name], types.kinds.get(name, "empty")
+                for row, wider in cells.widenings(kind, at, at + len(grid.good)):
+                    widenings[row].append((name, wider))
         first, bad = 0, grid.bad
         for row in [*sorted(widenings), len(grid.good)]:
             end = int(grid.good[row]) if row < len(grid.good) else stop
@@ -131,10 +134,22 @@ class CsvParser:
                     plain[name] = numbers
         return plain
 
+    def _other_columns(self, columns: Mapping[str, pa.Array], types: Types) -> dict[str, _Placed]:
+        """All of a kind are examined at once, except for text, which needs no examining."""
+        groups: defaultdict[Kind, list[str]] = defaultdict(list)
+        for name in columns:
+            groups[types.kinds.get(name, "empty")].append(name)
+        decimal = self._layout.decimal
+        others = {name: (Cells(columns[name], decimal), 0) for name in groups.pop("text", [])}
+        for group in groups.values():
+            cells = Cells(pa.concat_arrays([columns[name] for name in group]), decimal)
+            others |= {name: (cells, i * len(columns[name])) for i, name in enumerate(group)}
+        return others
+
     def _batch(
         self,
         plain: Mapping[str, pa.Array],
-        others: Mapping[str, Cells],
+        others: Mapping[str, _Placed],
         types: Types,
         start: int,
         stop: int,
@@ -145,7 +160,8 @@ class CsvParser:
             if name in plain:
                 arrays.append(plain[name].slice(start, stop - start))
             elif name in others:
-                arrays.append(others[name].read(types.kinds[name], start, stop))
+                cells, at = others[name]
+                arrays.append(cells.read(types.kinds[name], at + start, at + stop))
             else:
                 arrays.append(pa.nulls(stop - start, field.type))
             fields.append(text_field(name, self._layout.decimal) if is_text else field)

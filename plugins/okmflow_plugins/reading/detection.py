@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from okmflow_plugins.reading.sniffing import sniff
 # Fixed sizes, so that the layout does not depend on how the caller cuts its chunks.
 _HEAD_SIZES = (2**17, 2**20, 2**23, RECORD_BYTES + 2**20)
 _ENOUGH_LINES = 8
+_FORMAT_LINES = 20
+_LINE = re.compile(rb"\S[^\r\n]*+[\r\n]?")
 _COMPRESSION = re.compile(r"\.(?:gz|gzip|zst|zstd)$")
 _ABOVE_JSON = re.compile(rb'(?:\s*+(?:#|//)[^\r\n]*+)++\s*[\r\n](?=[ \t]*(?:\[\s*)?\{\s*")')
 _JSON_LINES_SUFFIXES = ("jsonl", "ndjson", "jsonlines", "ldjson")
@@ -91,36 +94,40 @@ def _detect_format(
 def _text_format(
     name: str, text: bytes, suffix: str, given: Format | None, ended: bool
 ) -> Format | None:
-    text = text.lstrip()
-    if not text:
+    if not (text := text.lstrip()):
         return None
     if given in ("csv", "jsonl"):
         return given
-    said_json = given == "json" or suffix == "json"
-    lines = [line.strip() for line in text[: 2**17].splitlines()[:20] if line.strip()]
-    objects = sum(line.startswith(b"{") and line.endswith(b"}") for line in lines)
     if re.match(rb"\[\s*\Z", text) and not ended:
         return None
+    lines = _first_lines(text, ended)
+    objects = sum(line.startswith(b"{") and line.endswith(b"}") for line in lines)
     if re.match(rb"\[\s*[{\]]", text) and not (suffix in _JSON_LINES_SUFFIXES and objects > 1):
         return "json"
+    if not lines:
+        return None
     if 2 * sum(line.startswith(b"{") and line.endswith(b"},") for line in lines) >= len(lines):
         return "json"
     if suffix in _JSON_LINES_SUFFIXES and lines[0] != b"{":
         return "jsonl"
     if re.match(rb"\[\s*\[", text):
         raise Unreadable(f"{name} is a JSON array of arrays. Only an array of objects is read.")
-    if re.match(rb'\{\s*["}]|\{\s*\Z', text):
+    if re.match(rb'\{\s*(?:["}]|\Z)', text):
         # Indented JSON goes on where its first line ends; a line that was cut short does not.
-        is_indented = (
-            lines[0].endswith((b"{", b"[", b",")) and b"\n{" not in text[: text.find(b"\n") + 2]
-        )
-        return "json" if is_indented else "jsonl"
-    if said_json:
+        is_open = lines[0].endswith((b"{", b"[", b","))
+        return "json" if is_open and not re.match(rb"[^\r\n]*+[\r\n]++\{", text) else "jsonl"
+    if given == "json" or suffix == "json":
         return "json" if text.startswith(b"[") else "jsonl"
-    is_json = sum(line.startswith(b'{"') and line.endswith(b"}") for line in lines) * 2 >= len(
-        lines
-    )
-    return "jsonl" if is_json else "csv"
+    keyed = sum(line.startswith(b'{"') and line.endswith(b"}") for line in lines)
+    return "jsonl" if 2 * keyed >= len(lines) else "csv"
+
+
+def _first_lines(text: bytes, ended: bool) -> list[bytes]:
+    """Only whole ones, since how a line ends tells the format; or one that is over the limit."""
+    lines = [line[0] for line in islice(_LINE.finditer(text), _FORMAT_LINES)]
+    if lines[-1][-1:] not in b"\r\n" and not ended and len(text) <= RECORD_BYTES:
+        lines.pop()
+    return [line.strip() for line in lines]
 
 
 def _about_one_object(text: bytes) -> str:
@@ -185,6 +192,7 @@ def _from_line(line: int, head: bytes, layout: Layout) -> Layout:
 
 def _as_utf8(head: bytes, encoding: str) -> bytes:
     if encoding != UTF8_OR_1252:
+        head = head[: len(head) - len(head) % unit_size(encoding)]
         return head.decode(encoding, "replace").encode(errors="replace")
     if head.isascii():
         return head

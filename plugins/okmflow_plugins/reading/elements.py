@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from okmflow_plugins.reading.arrays import Indices
+from okmflow_plugins.reading.arrays import Indices, among
 from okmflow_plugins.reading.encoding import decode, unit_size, units
 from okmflow_plugins.reading.layout import Layout, Position
 from okmflow_plugins.reading.limits import RECORD_BYTES, Unreadable, size
@@ -29,11 +29,15 @@ class ElementSplitter:
         self._unit = unit_size(layout.encoding)
         self._at = start
         self._pending = b""
+        self._nesting = _Nesting()
+        self._scanned = 0  # of the pending units, none of which ends a record
 
     def split(self, data: bytes, *, final: bool = False) -> Iterator[Records]:
         self._pending += data
         text = units(self._pending, self._layout.encoding)
-        ends = _record_ends(text)
+        ends, count = self._nesting.record_ends(text[self._scanned :])
+        ends += self._scanned
+        self._scanned += count
         if final and not self._is_filled(text[ends[-1] if len(ends) else 0 :]):
             ends = np.union1d(ends, [len(text)])
         bounds = np.concatenate(([0], ends[ends > 0]))
@@ -55,10 +59,11 @@ class ElementSplitter:
     def _take(self, text: NDArray[Any], bounds: Indices) -> Records:
         text = text[: bounds[-1]].copy()
         last = bounds[1:] - 1
-        text[last[np.isin(text[last], list(b",[]"))]] = _SPACE
+        text[last[among(text[last], b",[]")]] = _SPACE
         lines = np.searchsorted(np.flatnonzero(text == ord(self._layout.newline)), bounds)
         records = decode(text.tobytes(), bounds * self._unit, lines, self._at, self._layout)
         self._pending = self._pending[text.nbytes :]
+        self._scanned = max(self._scanned - len(text), 0)
         self._at = records.position(len(records))
         return records
 
@@ -76,21 +81,36 @@ class ElementSplitter:
         )
 
 
-def _record_ends(text: NDArray[Any]) -> Indices:
-    """Just after each outermost closing brace, and each comma or bracket outside all braces."""
-    is_quote = text == _QUOTE
-    is_quote[_escaped(text)] = False
-    marks = is_quote.copy()
-    for character in b"{}[],":
-        marks |= text == character
-    places = np.flatnonzero(marks)
-    quotes = is_quote[places]
-    places = places[~(np.logical_xor.accumulate(quotes) | quotes)]
-    found = text[places]
-    depth = np.cumsum((found == _OPEN).astype(np.int8) - (found == _CLOSE), dtype=np.int32)
-    # A stray closing brace ends a bad record, and leaves the depth at zero.
-    ends: Indices = places[depth == np.minimum.accumulate(np.minimum(depth, 0))] + 1
-    return ends
+class _Nesting:
+    """Follows the quotes and braces from one stretch of text to the next."""
+
+    def __init__(self) -> None:
+        self._depth = 0
+        self._in_string = False
+
+    def record_ends(self, text: NDArray[Any]) -> tuple[Indices, int]:
+        """Just after each outermost closing brace, and each comma or bracket outside all braces.
+
+        Also how much was scanned: all but a last backslash that escapes what is yet to come.
+        """
+        escaped = _escaped(text)
+        scanned = len(text) - int(len(text) in escaped[-1:])
+        is_quote = text == _QUOTE
+        is_quote[escaped[escaped < len(text)]] = False
+        places = np.flatnonzero(is_quote | among(text, b"{}[],"))
+        quotes = is_quote[places]
+        in_string = np.logical_xor.accumulate(quotes) ^ self._in_string
+        self._in_string ^= bool(np.count_nonzero(quotes) % 2)
+        places = places[~(in_string | quotes)]
+        if not len(places):
+            return places, scanned
+        found = text[places]
+        depth = np.cumsum((found == _OPEN).astype(np.int8) - (found == _CLOSE), dtype=np.int32)
+        depth += self._depth
+        if depth.min() < 0:  # a stray closing brace ends a bad record, and leaves the depth at zero
+            depth -= np.minimum.accumulate(np.minimum(depth, 0))
+        self._depth = int(depth[-1])
+        return places[depth == 0] + 1, scanned
 
 
 def _escaped(text: NDArray[Any]) -> Indices:
@@ -98,5 +118,5 @@ def _escaped(text: NDArray[Any]) -> Indices:
     slashes = np.flatnonzero(text == _BACKSLASH)
     first = slashes[np.diff(slashes, prepend=-2) > 1]
     after = slashes[np.diff(slashes, append=len(text) + 1) > 1] + 1
-    escaped: Indices = after[((after - first) % 2 == 1) & (after < len(text))]
+    escaped: Indices = after[(after - first) % 2 == 1]
     return escaped

@@ -2,13 +2,14 @@
 
 import codecs
 import re
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from okmflow_plugins.reading.arrays import Indices, joined, whole
+from okmflow_plugins.reading.arrays import Indices, among, joined, whole
 from okmflow_plugins.reading.layout import UTF8_OR_1252, Layout, Position
 from okmflow_plugins.reading.limits import Unreadable
 from okmflow_plugins.reading.records import Records
@@ -23,6 +24,7 @@ _MARKS = {
 }
 _UNITS = {"utf-16-le": "<u2", "utf-16-be": ">u2", "utf-32-le": "<u4", "utf-32-be": ">u4"}
 _WORTH_ARROW = 4096  # it checks a long text faster than Python, which builds a string
+_READ_AS_1252 = "text that is not UTF-8 was read as Windows-1252; `encoding` sets another"
 _NOT_ASCII = re.compile(rb"[\x80-\xff]+")
 
 
@@ -46,12 +48,12 @@ def settle_eight_bit(name: str, layout: Layout, head: bytes) -> Layout:
     """Decide between UTF-8 and Windows-1252, as far as the first bytes can."""
     if layout.encoding != UTF8_OR_1252 or head.isascii():
         return layout
-    runs = _NOT_ASCII.findall(head, 0, 2**17)
-    invalid = [run for run in runs if not _is_utf8(run)]
-    if len(runs) > 2 * len(invalid):
+    runs = Counter(_NOT_ASCII.findall(head, 0, 2**17))
+    invalid = Counter({run: count for run, count in runs.items() if not _is_utf8(run)})
+    if runs.total() > 2 * invalid.total():
         return replace(layout, encoding="utf-8")
     # Western words have an accent here and there; Cyrillic, Greek or Chinese ones have only such.
-    if sum(len(run) >= 4 for run in invalid) > max(2, len(invalid) / 2):
+    if sum(n for run, n in invalid.items() if len(run) >= 4) > max(2, invalid.total() / 2):
         raise Unreadable(
             f"{name} is not UTF-8, and does not look like Windows-1252 either. "
             "Set `encoding`, for example to cp1251, shift_jis or gbk."
@@ -79,7 +81,28 @@ def decode(raw: bytes, bounds: Indices, lines: Indices, start: Position, layout:
             return replace(records, text=wide.astype(np.uint8).tobytes(), bounds=bounds // size)
     elif raw.isascii() and layout.encoding.startswith(("cp12", "iso8859")):
         return records
-    return _decode_each(records, layout)
+    return _decode_all(records, layout) or _decode_each(records, layout)
+
+
+def _decode_all(records: Records, layout: Layout) -> Records | None:
+    """In one call, if all are valid in one encoding."""
+    raw, codec, warnings = records.text, layout.encoding, records.warnings
+    if codec == UTF8_OR_1252:
+        if not raw.decode(errors="ignore").isascii():  # some line may be UTF-8
+            return None
+        codec, warnings = "cp1252", () if layout.legacy else (_READ_AS_1252,)
+    try:
+        text = raw.decode(codec).encode()
+    except UnicodeError:
+        return None
+    # Records end in one of a few ASCII characters, and the nth of those stays the nth.
+    before, lasts = units(raw, codec), records.bounds[1:-1] // unit_size(codec) - 1
+    endings = np.unique(before[lasts]).tolist()
+    old, new = (np.flatnonzero(among(part, endings)) for part in (before, units(text, "utf-8")))
+    if len(old) != len(new):  # in Shift JIS, such a byte may be half of another character
+        return None
+    bounds = np.concatenate(([0], new[np.searchsorted(old, lasts)] + 1, [len(text)]))
+    return replace(records, text=text, bounds=bounds, warnings=warnings)
 
 
 def _decode_each(records: Records, layout: Layout) -> Records:
@@ -98,7 +121,7 @@ def _decode_each(records: Records, layout: Layout) -> Records:
             faults[index] = f"it is not valid {expected}; set `encoding` if the input has another"
             continue
         if either and not layout.legacy:
-            warnings = ("text that is not UTF-8 was read as Windows-1252; `encoding` sets another",)
+            warnings = (_READ_AS_1252,)
     text, bounds = joined(parts)
     return replace(records, text=text, bounds=bounds, faults=faults, warnings=warnings)
 

@@ -18,6 +18,7 @@ from okmflow_plugins.reading.types import EXACT, Kind, ListOf, Types, declared_k
 _NUMBER = re.compile(r" *-?(?:0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)? *")
 _LOOSE_NUMBER = re.compile(r" *[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)? *")
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
+_MINUS_ZERO = b"-0"  # held as spelled too, since an int would drop its sign
 _TOO_DEEP = f"it is nested deeper than the limit of {JSON_DEPTH} levels"
 
 
@@ -130,6 +131,8 @@ def _kind_of(value: bool | int | bytes | str) -> str:
     if isinstance(value, int):
         return "int" if -EXACT < value < EXACT else "long" if -(2**63) <= value < 2**63 else "text"
     if isinstance(value, bytes):
+        if value == _MINUS_ZERO:
+            return "int"
         return "text" if math.isinf(float(value)) and b"I" not in value else "float"
     if not (number := _NUMBER.fullmatch(value)):
         return "gaps" if spells_missing(value) else "text"
@@ -205,5 +208,8 @@ def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 _DECODER = json.JSONDecoder(
-    object_pairs_hook=_members, parse_float=str.encode, parse_constant=str.encode
+    object_pairs_hook=_members,
+    parse_int=lambda text: _MINUS_ZERO if text == "-0" else int(text),
+    parse_float=str.encode,
+    parse_constant=str.encode,
 )

@@ -137,6 +137,9 @@ def best_sample(head: Head, first_line: int, options: ReadOptions) -> Table:
     if options.decimal == "," and b'"' not in head.text:
         present = [d for d in present if d != ","]
     tables = [sample(head, delimiter, first_line) for delimiter in present]
+    # Runs of spaces take in tabs, and would make a header of a title's words.
+    if any(t.delimiter == "\t" and _score(t) and not t.regular[0].has_value for t in tables):
+        tables = [t for t in tables if t.delimiter != " " or t.width > tables[0].width]
     best = max(tables, key=_score, default=None)
     if best and _score(best):
         return best

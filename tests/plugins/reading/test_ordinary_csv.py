@@ -44,6 +44,7 @@ SAVED = {
     "a title": "Weather report\n" + CLEAN,
     "a title with a comma and a gap": "Weather, by city\nExported 2026-01-05\n\n" + CLEAN,
     "a title as wide as the table": "Weather, by city, 2026\n" + CLEAN,
+    "a title of three words above tabs": "Weather by city\n" + CLEAN.replace(",", "\t"),
     "a padded title": "Weather report,,\n,,\n" + CLEAN,
     "comments": "# source: a, b, c\n# 3 rows\n" + CLEAN,
     "a sep line": "sep=;\n" + CLEAN.replace(",", ";"),

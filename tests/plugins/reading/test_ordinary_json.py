@@ -33,6 +33,13 @@ def test_ways_of_saving_under_any_name(how, encoding):
         assert clean_rows(SAVED[how].encode(encoding), name) == ROWS
 
 
+def test_a_brace_that_is_half_of_a_character_ends_no_record():
+    rows = [{"kana": "マ"}, {"kana": "ボ"}]
+    data = json.dumps(rows, ensure_ascii=False).encode("shift_jis")
+    assert data.count(b"}") > len(rows)
+    assert clean_rows(data, encoding="shift_jis") == rows
+
+
 def test_keys_in_any_order_missing_or_new():
     assert clean_rows('{"a": 1, "b": 2}\n{"b": 3, "a": 4}\n{"a": 5}\n{"c": "x"}\n') == [
         {"a": 1, "b": 2, "c": None},

@@ -126,3 +126,16 @@ def test_files_that_spell_their_columns_differently_share_them(tmp_path):
     (tmp_path / "in/2.csv").write_text("ID; temp\n8;2,5\n")
     _, table = run_files(tmp_path, tmp_path / "in")
     assert table.to_pydict() == {"Temp": [1, 2.5], "id": ["007", "8"]}
+
+
+def test_a_stray_word_costs_its_row_the_label_and_not_the_model_its_feature(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("X ,y\n" + "".join(f"{n % 2 * 100}.5,1\n" for n in range(40)) + "broken,1\n")
+    stage = {"type": "online_cluster", "k": 2, "labels": "final"}
+    summary, table = run_files(tmp_path / "named", path, [stage | {"features": ["x", "y"]}])
+    labels = table["cluster"].to_pylist()
+    assert labels in ([0, 1] * 20 + [None], [1, 0] * 20 + [None])
+    assert (summary.rows_unlabelled, table["X"][-1].as_py()) == (1, "broken")
+
+    summary, _ = run_files(tmp_path / "default", path, [stage])
+    assert any("'X'" in said for said in summary.notes + summary.warnings)
