@@ -30,13 +30,11 @@ def merge(states: Sequence[State], settings: Settings) -> State:
     held = arrays["summary.weight"] > 0
     arrays = {name: values[held] for name, values in arrays.items()}
 
-    metric = states[0].used("summary.metric").copy()
+    metric = states[0].used("summary.metric")
     if settings.scale == "standard":
-        variances = calls.call("variances", solving.pooled(settings, arrays, metric))["vector"]
-        varies = variances[: len(metric)] > layout.LEAST_VARIANCE
-        metric[varies] = 1 / np.sqrt(variances[: len(metric)][varies])
+        metric = solving.standard_metric(solving.pooled(settings, arrays, metric))
     merged = solving.condensed(settings, arrays, metric, settings.max_centers)
-    merged = merged.resized(merged.header.summary.count, len(metric))
+    merged = merged.resized(merged.header.summary.count, len(metric))  # gives back the spare room
 
     model = merged.header
     model.n_seen = model.faded_at = model.fitted_at = rows

@@ -3,6 +3,7 @@
 import numpy as np
 
 from . import calls
+from .layout import LEAST_VARIANCE
 from .results import FloatArray, IntArray, Solution
 from .settings import Settings
 from .state import State
@@ -40,10 +41,21 @@ def condensed(
     return state
 
 
+def standard_metric(state: State) -> FloatArray:
+    """By the deviations of all rows so far, where the model's own are a few rows behind."""
+    metric = state.used("summary.metric").copy()
+    variances = calls.call("variances", state)["vector"][: len(metric)]
+    varies = variances > LEAST_VARIANCE
+    metric[varies] = 1 / np.sqrt(variances[varies])
+    return metric
+
+
 def solve(state: State, settings: Settings, k: int) -> Solution:
     held = state.used("summary.weight") > 0
     arrays = {name: state.used(name)[held] for name in ("summary.mean", "summary.weight")}
     metric, settings = state.used("summary.metric"), settings._replace(k=k)
+    if settings.scale == "standard" and not settings.half_life:
+        metric = standard_metric(state)
     trial = condensed(settings, arrays, metric, max(_MOST_POINTS, 8 * k))
     present = state.used("clusters.position")
     starts = [condensed(settings, arrays, metric, k).used("summary.mean")]

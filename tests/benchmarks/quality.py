@@ -47,9 +47,13 @@ def _mini_batch(data, seed):
     return {"summary": summary} | _with_k_centers(rows, peers.mini_batch_kmeans(rows, K, seed))
 
 
-# Sums over threads differ in their last bits from run to run.
-@threadpool_limits.wrap(1)
 def score_peers(data):
+    # Sums over threads differ in their last bits from run to run.
+    with threadpool_limits(1):
+        return _peers(data)
+
+
+def _peers(data):
     rows = data.prepared
     liberty = peers.liberty_rule(rows, K)
     return {

@@ -3,7 +3,7 @@
 from okmflow.cluster.layout import Work
 
 from .compiler import kernel
-from .fit import improve
+from .fit import improve, polish
 from .learn import learn_rows, predict_rows
 from .refresh import catch_up, measure_variances
 from .screen import rebuild, search
@@ -55,6 +55,7 @@ def fit(work: Work) -> None:
     """Fit the clusters thoroughly, with `work.target` tries at a swap."""
     model = model_at(work.model)
     improve(model.summary, model.clusters, model.seed, work.target, True, work)
+    polish(model.summary, model.clusters, work)
 
 
 @kernel

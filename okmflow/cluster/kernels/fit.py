@@ -1,12 +1,23 @@
 """Weighted k-means on the summary: Lloyd's steps, and swaps that get past their dead ends."""
 
-from okmflow.cluster.layout import WIDTH_STEP, Fit, Points, Work
+from okmflow.cluster.layout import WIDTH_STEP, Fit, Floats, Points, Work
 
 from .compiler import kernel
 from .points import copy, distance, draw, position
 from .screen import rebuild, search
 from .simd import doubles, load, offset, store
 from .ward import cheapest, pair_up
+
+_POLISHES = 20
+
+
+@kernel
+def shift(clusters: Points, cluster: int, mean: Floats, weight: float) -> None:
+    """Add a point to a cluster, or with a negative weight take it away."""
+    clusters.weight[cluster] += weight
+    center, share = position(clusters, cluster), doubles(weight / clusters.weight[cluster])
+    for j in range(0, clusters.width, WIDTH_STEP):
+        store(center, j, load(center, j) + (load(mean, j) - load(center, j)) * share)
 
 
 @kernel
@@ -18,13 +29,10 @@ def recenter(summary: Points, clusters: Points, fit: Fit) -> None:
     for index in range(summary.count):
         cluster, weight = fit.label[index], summary.weight[index]
         if weight > 0:
-            center, mean = position(clusters, cluster), offset(summary.mean, index * width)
+            mean = offset(summary.mean, index * width)
             if clusters.weight[cluster] == 0:
-                copy(mean, center, width)
-            clusters.weight[cluster] += weight
-            share = doubles(weight / clusters.weight[cluster])
-            for j in range(0, width, WIDTH_STEP):
-                store(center, j, load(center, j) + (load(mean, j) - load(center, j)) * share)
+                copy(mean, position(clusters, cluster), width)
+            shift(clusters, cluster, mean, weight)
 
 
 @kernel
@@ -74,18 +82,19 @@ def adopt(source: Points, target: Points) -> None:
 
 
 @kernel
-def swap(summary: Points, clusters: Points, victim: int, candidate: int, work: Work) -> None:
-    """Set `work.trial` to the clusters with one merged into its partner, and a new one begun."""
-    trial, freed, kept = work.trial, victim, work.partner[victim]
-    adopt(clusters, trial)
-    if trial.weight[freed] > trial.weight[kept]:
-        freed, kept = kept, freed
-    if trial.weight[freed] > 0:
-        share = doubles(trial.weight[freed] / (trial.weight[freed] + trial.weight[kept]))
-        center, other = position(trial, kept), position(trial, freed)
-        for j in range(0, trial.width, WIDTH_STEP):
-            store(center, j, load(center, j) + (load(other, j) - load(center, j)) * share)
-    copy(offset(summary.mean, candidate * trial.width), position(trial, freed), trial.width)
+def first_empty(clusters: Points) -> int:
+    for cluster in range(clusters.count):
+        if clusters.weight[cluster] == 0:
+            return cluster
+    return -1
+
+
+@kernel
+def free_a_number(clusters: Points, a: int, b: int) -> int:
+    """Merge the lighter of two clusters into the other, and return the number that this frees."""
+    freed, kept = (a, b) if clusters.weight[a] <= clusters.weight[b] else (b, a)
+    shift(clusters, kept, position(clusters, freed), clusters.weight[freed])
+    return freed
 
 
 @kernel
@@ -94,29 +103,66 @@ def improve(
 ) -> None:
     """Fit the clusters from where they stand, until `tries` swaps have failed.
 
-    Unless it is thorough, only a clear gain is worth a swap, so that clusters keep their numbers.
+    A swap merges two clusters, or takes an empty one, and starts a cluster at a costly point.
+    Unless the fit is thorough only a clear gain is kept, so that clusters keep their numbers.
     """
-    fit, trial_fit, k = work.fit, work.trial_fit, clusters.count
+    fit, trial, k = work.fit, work.trial, clusters.count
     steps, slack = (50, 1e-5) if is_thorough else (5, 1e-3)
     margin = slack if is_thorough else 0.1 / (k if k > 10 else 10)
     promise = 0.1 if is_thorough else 0.5
     lloyd(summary, clusters, fit, steps, slack, work)
     draws, swaps, is_paired = 0, 0, False
     while tries > 0 and swaps < tries + 2 * k and k > 1 and fit.cost > 0:
-        if not is_paired:
-            pair_up(clusters, work)
-            is_paired = True
-        draws += 2
-        victim = cheapest(k, work)
-        if is_thorough and tries & 3:
-            victim = int(draw(seed, draws + 1) * k)
+        tries, draws = tries - 1, draws + 2
         candidate = draw_costly_point(summary, fit, draw(seed, draws))
-        tries -= 1
-        if gain_of_adding(summary, fit, candidate) < promise * work.merge_cost[victim]:
-            continue
-        swap(summary, clusters, victim, candidate, work)
-        lloyd(summary, work.trial, trial_fit, steps, slack, work)
-        if trial_fit.cost < fit.cost * (1 - margin):
-            adopt(work.trial, clusters)
+        freed, needed = first_empty(clusters), fit.cost
+        if freed < 0:
+            if not is_paired:
+                pair_up(clusters, work)
+                is_paired = True
+            is_random = is_thorough and tries & 3
+            victim = int(draw(seed, draws + 1) * k) if is_random else cheapest(k, work)
+            if gain_of_adding(summary, fit, candidate) < promise * work.merge_cost[victim]:
+                continue
+            adopt(clusters, trial)
+            freed, needed = (
+                free_a_number(trial, victim, work.partner[victim]),
+                needed * (1 - margin),
+            )
+        else:
+            adopt(clusters, trial)
+        copy(offset(summary.mean, candidate * trial.width), position(trial, freed), trial.width)
+        lloyd(summary, trial, work.trial_fit, steps, slack, work)
+        if work.trial_fit.cost < needed:
+            adopt(trial, clusters)
             lloyd(summary, clusters, fit, 0, slack, work)
             tries, swaps, is_paired = tries + 1, swaps + 1, False
+
+
+@kernel
+def polish(summary: Points, clusters: Points, work: Work) -> None:
+    """Hartigan's moves. Lloyd's steps miss that a heavy point drags its cluster's mean along."""
+    fit = work.fit
+    for _ in range(_POLISHES):
+        recenter(summary, clusters, fit)
+        moves = 0
+        for index in range(summary.count):
+            own, weight = fit.label[index], summary.weight[index]
+            if clusters.weight[own] < 1.001 * weight:
+                continue
+            mean, best = offset(summary.mean, index * summary.width), own
+            lowest = distance(summary, mean, position(clusters, own))
+            lowest *= clusters.weight[own] / (clusters.weight[own] - weight)
+            for cluster in range(clusters.count):
+                cost = distance(summary, mean, position(clusters, cluster))
+                cost *= clusters.weight[cluster] / (clusters.weight[cluster] + weight)
+                if cost < lowest and cluster != own:
+                    best, lowest = cluster, cost
+            if best != own:
+                shift(clusters, own, mean, -weight)
+                shift(clusters, best, mean, weight)
+                fit.label[index], moves = best, moves + 1
+        if not moves:
+            break
+    recenter(summary, clusters, fit)
+    lloyd(summary, clusters, fit, 0, 0.0, work)

@@ -54,11 +54,6 @@ def choose_partner(points: Points, index: int, r: int, work: Work) -> None:
 
 
 @kernel
-def weigh(points: Points, index: int, work: Work) -> None:
-    work.lightness[index] = minimum(1 / points.weight[index], 1e30)
-
-
-@kernel
 def choose_partners(points: Points, start: int, end: int, work: Work) -> None:
     for first in range(start, end, TILE):
         size = TILE if first + TILE <= end else end - first
@@ -69,10 +64,10 @@ def choose_partners(points: Points, start: int, end: int, work: Work) -> None:
 
 @kernel
 def pair_up(points: Points, work: Work) -> None:
-    """Find every point's cheapest merge. The screen must be current."""
+    """Find every point's cheapest merge. Each must have weight, and be on the screen."""
     store(work.lightness, (points.count - 1) & -LANES, singles(1.0))
     for index in range(points.count):
-        weigh(points, index, work)
+        work.lightness[index] = 1 / points.weight[index]
     choose_partners(points, 0, points.count, work)
 
 
@@ -102,7 +97,7 @@ def condense(points: Points, target: int, work: Work) -> None:
         taker = join(points, a, b)
         giver = a + b - taker
         place(points, taker, work.probe)
-        weigh(points, taker, work)
+        work.lightness[taker] = 1 / points.weight[taker]
         points.screen.bias[giver] = np.inf
         work.merge_cost[giver] = np.inf
         for index in range(points.count):
