@@ -1,24 +1,24 @@
-"""A Dask client, for a caller that must not block. This module alone imports Dask."""
+"""A Dask client, for a caller that must not block. Dask is imported when it first connects."""
+
+from __future__ import annotations
 
 import logging
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import anyio
-import dask.config
 from anyio.to_thread import run_sync
-from distributed import Client, Future, KilledWorker, LocalCluster, wait
 
 from okmflow.engine.monitor import log
 from okmflow.errors import OkmflowError, RunError
 
-__all__ = ["Cluster", "Future"]
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
-_LOOPBACK = "127.0.0.1"
-# The profiler samples every thread a hundred times a second, for a dashboard that nobody opens.
-_LOCAL_SETTINGS = {"distributed.worker.profile.enabled": False}
+# Each has a level of its own. A task's error reaches the user through the driver.
+_DASK_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado.application")
 
 
 class Cluster:
@@ -29,19 +29,23 @@ class Cluster:
         self._scheduler = scheduler
         self._client: Client | None = None
         self._resources = ExitStack()
+        self._closed = False
+        self._closing = threading.Lock()
 
     async def connect(self) -> None:
+        """A stop need not wait for an address that does not answer, but must for new processes."""
         if self._client is None:
-            await run_sync(self._connect)
+            await run_sync(self._connect, abandon_on_cancel=self._workers is None)
 
     async def close(self) -> None:
         """Dask then drops the tasks that have not started."""
         with anyio.CancelScope(shield=True):
-            await run_sync(self._resources.close)
+            await run_sync(self._close)
 
     def submit(self, task: Callable[..., object], *arguments: object, priority: int = 0) -> Future:
         assert self._client is not None
-        return self._client.submit(task, *arguments, pure=False, priority=priority)
+        with _explained():
+            return self._client.submit(task, *arguments, pure=False, priority=priority)
 
     def share(self, value: object) -> Future:
         """Send a value once for many tasks. Unlike scattered data, it outlives any worker."""
@@ -50,41 +54,43 @@ class Cluster:
     async def wait(self, future: Future) -> None:
         """Wait for a task, or raise its error, without fetching its result."""
         with _explained():
-            await run_sync(wait, [future], abandon_on_cancel=True)
-        if future.status == "error":
-            await self.result(future)
+            if error := await run_sync(future.exception, abandon_on_cancel=True):
+                raise error
 
     async def result(self, future: Future) -> Any:
         with _explained():
             return await run_sync(future.result, abandon_on_cancel=True)
 
     def _connect(self) -> None:
-        target = self._scheduler or self._start_workers()
-        try:
-            self._client = Client(target, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise RunError(
-                f"cannot reach a Dask scheduler at {self._scheduler}: {error}. "
-                "Check the address, or start a local cluster with --workers."
-            ) from error
-        self._resources.callback(self._client.close)
-        if not self._client.nthreads():
-            log.info("the Dask scheduler has no workers yet, so the run waits for one")
+        from okmflow.distributed.local import local_cluster
 
-    def _start_workers(self) -> LocalCluster:
-        self._resources.enter_context(dask.config.set(_LOCAL_SETTINGS))
-        scratch = TemporaryDirectory(prefix="okmflow-dask-", ignore_cleanup_errors=True)
-        cluster = LocalCluster(
-            n_workers=self._workers,
-            threads_per_worker=1,
-            host=_LOOPBACK,
-            dashboard_address=f"{_LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": False},
-            local_directory=self._resources.enter_context(scratch),
-            silence_logs=logging.CRITICAL,  # a task's error reaches the user through the driver
-        )
-        self._resources.callback(cluster.close)
-        return cluster
+        with ExitStack() as stack:
+            stack.enter_context(_quietly())
+            local = stack.enter_context(local_cluster(self._workers)) if self._workers else None
+            client = _client_of(local or self._scheduler)
+            stack.callback(client.close)
+            if not client.nthreads():
+                log.info("The Dask scheduler has no workers yet, so the run waits for one.")
+            with self._closing:
+                if not self._closed:
+                    self._client, self._resources = client, stack.pop_all()
+
+    def _close(self) -> None:
+        with self._closing:
+            self._closed = True
+            self._resources.close()
+
+
+def _client_of(target: object) -> Client:
+    from distributed import Client
+
+    try:
+        return Client(target, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise RunError(
+            f"cannot reach a Dask scheduler at {target}: {error}. "
+            "Check the address, or start a local cluster with --workers."
+        ) from error
 
 
 def _same(value: object) -> object:
@@ -92,13 +98,30 @@ def _same(value: object) -> object:
 
 
 @contextmanager
+def _quietly() -> Iterator[None]:
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, _DASK_LOGGERS):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+        yield
+
+
+@contextmanager
 def _explained() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.client import FutureCancelledError
+
     try:
         yield
     except OkmflowError:
         raise
     except Exception as error:
-        cause = f"Dask gave up on a task: {type(error).__name__}: {error}"
         if isinstance(error, KilledWorker):
-            cause = "one share ended every worker that tried it, perhaps for want of memory"
-        raise RunError(f"{cause}. The next run goes on from the last checkpoint.") from error
+            cause = "one task ended every worker that tried it, perhaps for want of memory"
+        elif isinstance(error, FutureCancelledError):
+            cause = f"Dask cancelled a task ({error.reason})"
+        else:
+            cause = f"Dask could not run a task: {type(error).__name__}: {error}"
+        raise RunError(
+            f"{cause.rstrip('.')}. The next run goes on from the last checkpoint."
+        ) from error

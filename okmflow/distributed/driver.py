@@ -4,46 +4,70 @@ A round that a kill has cut short is finished in the way that it began. So one t
 began is finished in this process, and a plain run can finish one that workers began.
 """
 
+from __future__ import annotations
+
 import math
 from collections import deque
 from contextlib import aclosing
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
+import anyio
+from anyio.to_thread import run_sync
+
+import okmflow
 from okmflow.distributed import tasks
-from okmflow.distributed.cluster import Cluster, Future
-from okmflow.distributed.tasks import Briefing, Crew, Merging, Outcome, Portion, Sharing
+from okmflow.distributed.cluster import Cluster
+from okmflow.distributed.refusals import leading_stage, refuse_unless_sharable
+from okmflow.distributed.tasks import Briefing, Crew, Outcome, Portion, Sharing
 from okmflow.engine.intake import Intake
 from okmflow.engine.ledger import Plan
-from okmflow.engine.lookahead import LookAhead, LookingAhead, cancelled_by, looking_ahead
+from okmflow.engine.lookahead import LookAhead, LookingAhead, cancelled_by
 from okmflow.engine.member import Member
 from okmflow.engine.monitor import Monitor
-from okmflow.engine.replay import Replayable, make_plan, replayable
-from okmflow.engine.session import Cast, Session
-from okmflow.errors import PipelineError
-from okmflow.plugin import MergingStage, SharedSink
+from okmflow.engine.replay import Replayable, make_plan
+from okmflow.engine.session import Session
+
+if TYPE_CHECKING:
+    from distributed import Future
 
 T = TypeVar("T")
 
 # Neither depends on the number of workers, so the labels do not.
-_MOST_PORTIONS = 1000  # of a source
-_MERGED_AT_ONCE = 16
+MOST_PORTIONS = 1000  # of a source
+MERGED_AT_ONCE = 16
 
 
-class Driver(LookAhead):
+class Driver:
     def __init__(self, session: Session, cluster: Cluster) -> None:
-        _check(session.cast)
-        super().__init__(session)
+        refuse_unless_sharable(session.cast)
+        self._session = session
         self._cluster = cluster
-        self._stage = cast(Merging, self._stages[0])
+        self._sources = cast(list[Replayable], session.cast.sources)
         self._sinks = cast(list[Sharing], session.cast.sinks)
+        self.stage = leading_stage(session.cast)
 
     async def read_all(self, intake: Intake) -> None:
         try:
-            await super().read_all(intake)
+            if self.stage.component.looks_ahead:
+                await _Rounds(self._session, self).read_all(intake)
+            else:
+                await self._label_by_frozen_model(intake)
         finally:
             await self._cluster.close()
 
-    async def _plan(self) -> Plan:
+    async def _label_by_frozen_model(self, intake: Intake) -> None:
+        """No label depends on other rows, so there is no plan to keep for a resumed run."""
+        self._session.ledger.plan = plan = None
+        async with cancelled_by(intake.stopping):
+            planned = await self.plan()
+            await self._preview(planned, intake)
+            plan = planned
+        if plan:
+            for source in self._sources:
+                intake.conveyor.record(source)
+            await self.label(plan, intake)
+
+    async def plan(self) -> Plan:
         shares: dict[str, list[bytes]] = {}
         for source in self._sources:
             # A new instance, since the open one has not seen the changes that workers made.
@@ -53,54 +77,55 @@ class Driver(LookAhead):
             source.state.apply(planner.state.take_changes())
             for reject in planner.take_cut().rejects:
                 source.context.reject(reject)
-        return Plan(shares, self._names, absorbed=True)
+        return Plan(shares, [self.stage.step.identity], absorbed=True)
 
-    async def _study(self, plan: Plan, intake: Intake) -> dict[LookingAhead, bytes]:
+    async def learn(self, plan: Plan, intake: Intake) -> bytes:
+        """One summary of all the plan's rows."""
         monitor = self._session.monitor.first_pass = Monitor(self._session.pipeline, silent=True)
+        await self._preview(plan, intake)
+        await self._connect()
         portions = _portions(plan)
-        async with intake.conveyor.between_checkpoints():
-            await self._preview(portions)
-        await self._cluster.connect()
         briefing = self._cluster.share(Briefing.of(self._session))
         learning = deque(self._cluster.submit(tasks.learn, briefing, each) for each in portions)
         merged = self._merge(briefing, list(learning))
         while learning:
             await self._cluster.wait(learning.popleft())
             self._show_progress(monitor, len(portions) - len(learning), len(portions))
-        return {self._stage: await self._cluster.result(merged)}
+        return cast(bytes, await self._cluster.result(merged))
 
-    async def _preview(self, portions: list[Portion]) -> None:
+    async def _preview(self, plan: Plan, intake: Intake) -> None:
         briefing = Briefing.of(self._session)
-        for portion in portions:
-            crew = Crew(self._session.pipeline, briefing)
-            async with aclosing(crew.rows_for_stage(portion)) as batches:
-                async for batch in batches:
-                    with self._stage.blamed():
-                        if await self._stage.component.preview(batch):
-                            await self._stage.component.snapshot()
-                            return
+        async with intake.conveyor.between_checkpoints():
+            for portion in _portions(plan):
+                crew = Crew(self._session.pipeline, briefing)
+                async with aclosing(crew.rows_for_stage(portion)) as batches:
+                    async for batch in batches:
+                        with self.stage.blamed():
+                            if await self.stage.component.preview(batch):
+                                await self.stage.component.snapshot()
+                                return
+
+    async def _connect(self) -> None:
+        async with anyio.create_task_group() as both:
+            both.start_soon(run_sync, _fill_kernel_cache)
+            await self._cluster.connect()
 
     def _merge(self, briefing: Future, summaries: list[Future]) -> Future:
         """A tree of merges on the workers, so that the driver receives one summary."""
         while len(summaries) > 1:
-            groups = _runs(summaries, _MERGED_AT_ONCE)
+            groups = _runs(summaries, MERGED_AT_ONCE)
             summaries = [self._cluster.submit(tasks.combine, briefing, each) for each in groups]
         return summaries[0]
 
-    async def _adopt(self, stage: LookingAhead, findings: bytes) -> None:
-        await self._stage.component.absorb(findings)
-
-    async def _pass_on(self, plan: Plan, intake: Intake) -> bool:
-        if not plan.absorbed:
-            return await super()._pass_on(plan, intake)
-        invitations = {}
-        async with intake.conveyor.between_checkpoints():
-            for sink in self._sinks:
-                with sink.blamed():
-                    invitations[sink.step.identity] = await sink.component.invite()
-        await self._cluster.connect()
-        briefing = self._cluster.share(Briefing.of(self._session, invitations))
-        portions = _portions(plan)
+    async def label(self, plan: Plan, intake: Intake) -> bool:
+        """Have the plan's rows labelled and staged, and say whether they ended before a stop."""
+        if not (portions := _portions(plan)):
+            return True
+        async with cancelled_by(intake.stopping):
+            await self._connect()
+        if intake.stopping.is_set():
+            return False
+        briefing = self._cluster.share(Briefing.of(self._session, await self._invite(intake)))
         # Outcomes are committed in the plan's order, so the earliest are the most urgent.
         labelling = deque(
             self._cluster.submit(tasks.label, briefing, portion, priority=-place)
@@ -116,6 +141,14 @@ class Driver(LookAhead):
             done = len(portions) - len(labelling)
             self._show_progress(self._session.monitor, done, len(portions))
         return True
+
+    async def _invite(self, intake: Intake) -> dict[str, bytes]:
+        invitations = {}
+        async with intake.conveyor.between_checkpoints():
+            for sink in self._sinks:
+                with sink.blamed():
+                    invitations[sink.step.identity] = await sink.component.invite()
+        return invitations
 
     async def _accept(self, outcome: Outcome, intake: Intake) -> None:
         """A portion's position, rejects and staged rows all land in the same checkpoint."""
@@ -136,38 +169,37 @@ class Driver(LookAhead):
             monitor.progress(source.step.name, done, total)
 
 
-def _check(members: Cast) -> None:
-    replayable(members.sources, "Dask")
-    merging = looking_ahead(members.stages)
-    if not merging:
-        raise PipelineError(
-            "Dask needs a clustering stage that learns, with `labels: final`: live labels depend "
-            "on the order of the rows, which workers do not keep. Set it, or run without Dask."
-        )
-    reasons = [
-        f"{stage.step.identity} also looks ahead, and only one stage can" for stage in merging[1:]
-    ]
-    if not isinstance(merging[0].component, MergingStage):
-        reasons.append(f"{merging[0].step.identity} cannot merge what workers learn")
-    reasons += [
-        f"{stage.step.identity} needs to see all rows in order"
-        for stage in members.stages
-        if stage not in merging and not stage.component.row_by_row
-    ]
-    reasons += [
-        f"{sink.step.identity} cannot take rows from workers, as a parquet sink can"
-        for sink in members.sinks
-        if not isinstance(sink.component, SharedSink)
-    ]
-    if reasons:
-        raise PipelineError("\n".join(f"{why}. Remove it, or run without Dask." for why in reasons))
+class _Rounds(LookAhead):
+    """The rounds of a plain run, with the workers doing each step."""
+
+    def __init__(self, session: Session, driver: Driver) -> None:
+        super().__init__(session)
+        self._driver = driver
+
+    async def _plan(self) -> Plan:
+        return await self._driver.plan()
+
+    async def _study(self, plan: Plan, intake: Intake) -> dict[LookingAhead, bytes]:
+        return {self._driver.stage: await self._driver.learn(plan, intake)}
+
+    async def _adopt(self, stage: LookingAhead, findings: bytes) -> None:
+        await self._driver.stage.component.absorb(findings)
+
+    async def _pass_on(self, plan: Plan, intake: Intake) -> bool:
+        pass_on = self._driver.label if plan.absorbed else super()._pass_on
+        return await pass_on(plan, intake)
+
+
+def _fill_kernel_cache() -> None:
+    """Or else every worker would compile the kernels for itself."""
+    okmflow.OnlineCluster(1).update([[0.0]])
 
 
 def _portions(plan: Plan) -> list[Portion]:
     return [
         Portion(source, run)
         for source, shares in plan.shares.items()
-        for run in _runs(shares, math.ceil(len(shares) / _MOST_PORTIONS) or 1)
+        for run in _runs(shares, math.ceil(len(shares) / MOST_PORTIONS) or 1)
     ]
 
 

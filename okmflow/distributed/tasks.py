@@ -4,10 +4,13 @@ A task stores nothing and shows nothing, so it is safe to kill it, or to run it 
 """
 
 import pickle
+import secrets
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, aclosing
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 
 import anyio
@@ -15,38 +18,56 @@ import pyarrow as pa
 
 import okmflow
 from okmflow.config import Pipeline, rebuild
+from okmflow.distributed.refusals import leading_stage
 from okmflow.engine.conveyor import process
 from okmflow.engine.intake import next_batch
-from okmflow.engine.lookahead import looking_ahead
 from okmflow.engine.member import Cut, Member, Surroundings
 from okmflow.engine.monitor import Monitor
 from okmflow.engine.replay import Replayable, read_shares, replay
 from okmflow.engine.session import Cast, Session
 from okmflow.errors import PipelineError, RunError, first_error
-from okmflow.plugin import MergingStage, SharedSink, Summary
+from okmflow.plugin import SharedSink, Summary
 from okmflow.state import Saved
 
 T = TypeVar("T")
-Merging = Member[MergingStage[Any]]
 Sharing = Member[SharedSink[Any]]
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """How a worker gets the driver's pipeline."""
+
+    version: str
+    paths: tuple[Path, ...]
+    """Those that the driver sees, and so every worker must."""
+    recipe: bytes
+    nonce: str
+    """A worker may outlast many runs, between which a local plugin's file may change."""
+
+    @classmethod
+    def of(cls, session: Session) -> Self:
+        pipeline = session.pipeline
+        return cls(
+            str(okmflow.__version__),
+            tuple(filter(Path.exists, [pipeline.folder, *session.surroundings.own_paths])),
+            pickle.dumps((pipeline.name, pipeline.folder, pipeline.settings)),
+            secrets.token_hex(8),
+        )
 
 
 @dataclass(frozen=True)
 class Briefing:
     """What all tasks of one pass have in common."""
 
-    version: str
-    recipe: bytes
+    blueprint: Blueprint
     pipeline_id: str
     saved: Saved
     invitations: dict[str, bytes]
 
     @classmethod
     def of(cls, session: Session, invitations: dict[str, bytes] | None = None) -> Self:
-        pipeline = session.pipeline
         return cls(
-            str(okmflow.__version__),
-            pickle.dumps((pipeline.name, pipeline.folder, pipeline.settings)),
+            Blueprint.of(session),
             session.ledger.pipeline_id,
             {owner: dict(entries) for owner, entries in session.cast.entries().items()},
             invitations or {},
@@ -85,7 +106,7 @@ def label(briefing: Briefing, portion: Portion) -> Outcome:
 
 def _run(briefing: Briefing, work: Callable[["Crew"], Awaitable[T]]) -> T:
     async def with_crew() -> T:
-        return await work(Crew(_pipeline(briefing.version, briefing.recipe), briefing))
+        return await work(Crew(_pipeline(briefing.blueprint), briefing))
 
     try:
         return anyio.run(with_crew)
@@ -94,17 +115,17 @@ def _run(briefing: Briefing, work: Callable[["Crew"], Awaitable[T]]) -> T:
 
 
 @lru_cache(maxsize=4)
-def _pipeline(version: str, recipe: bytes) -> Pipeline:
-    name, folder, settings = pickle.loads(recipe)
-    if version != okmflow.__version__:
+def _pipeline(blueprint: Blueprint) -> Pipeline:
+    if blueprint.version != okmflow.__version__:
         raise RunError(
-            f"a worker has okmflow {okmflow.__version__}, and the driver has {version}. "
+            f"a worker has okmflow {okmflow.__version__}, and the driver has {blueprint.version}. "
             "Install the same release on both."
         )
-    if not folder.is_dir():
-        raise RunError(f"a worker cannot see {folder}. Workers need the driver's file system.")
+    for path in blueprint.paths:
+        if not path.exists():
+            raise RunError(f"a worker cannot see {path}. Workers need the driver's file system.")
     try:
-        return rebuild(name, folder, settings)
+        return rebuild(*pickle.loads(blueprint.recipe))
     except PipelineError as error:
         raise RunError(f"a worker needs the same plugins as the driver:\n{error}") from None
 
@@ -116,7 +137,7 @@ class Crew:
         self._invitations = briefing.invitations
         self._monitor = Monitor(pipeline, silent=True)
         self._cast = Cast(briefing.saved, Surroundings(self._monitor, briefing.pipeline_id))
-        self.stage = cast(Merging, looking_ahead(self._cast.stages)[0])
+        self.stage = leading_stage(self._cast)
 
     async def rows_for_stage(self, portion: Portion) -> AsyncGenerator[pa.RecordBatch, None]:
         """A portion's rows as they reach the merging stage."""
@@ -140,14 +161,21 @@ class Crew:
                 return await stage.combine(summaries)
 
     async def label(self, portion: Portion) -> Outcome:
-        source, sinks = self._source(portion), cast(list[Sharing], self._cast.sinks)
         self.stage.only_labels = True
+        async with self.stage.opened():
+            cut, tokens = await self._stage_rows(portion)
+            # A copy, since the stage's closing advice would take one portion for the whole run.
+            return Outcome(cut, tokens, *deepcopy((self._monitor.summary, self._monitor.failures)))
+
+    async def _stage_rows(self, portion: Portion) -> tuple[Cut, dict[str, bytes]]:
+        source, sinks = self._source(portion), cast(list[Sharing], self._cast.sinks)
         async with AsyncExitStack() as stack:
             for sink in sinks:
                 opener = partial(sink.component.open_share, self._invitations[sink.step.identity])
                 await stack.enter_async_context(sink.opened(opener))
             for member in [*self._cast.stages, source]:
-                await stack.enter_async_context(member.opened())
+                if member is not self.stage:
+                    await stack.enter_async_context(member.opened())
             async with aclosing(read_shares(source, portion.shares)) as batches:
                 while (batch := await next_batch(source, batches)) is not None:
                     await self._deliver(batch)
@@ -155,8 +183,7 @@ class Crew:
             for sink in sinks:
                 with sink.blamed():
                     tokens[sink.step.identity] = await sink.component.end_share()
-            cut = await self._take_cut(source)
-        return Outcome(cut, tokens, self._monitor.summary, self._monitor.failures)
+            return await self._take_cut(source), tokens
 
     async def _deliver(self, batch: pa.RecordBatch) -> None:
         summary = self._monitor.summary

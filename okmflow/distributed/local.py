@@ -1,0 +1,86 @@
+"""The cluster of `--workers`: single-threaded processes that listen on loopback alone."""
+
+import asyncio
+import logging
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from multiprocessing import resource_tracker
+
+import dask.config
+from distributed import LocalCluster, Nanny
+
+from okmflow.errors import RunError
+
+_LOOPBACK = "127.0.0.1"
+_SETTINGS = {
+    # Dask always binds an HTTP port. Without routes it serves nothing.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    # It samples every thread a hundred times a second, for the dashboard.
+    "distributed.worker.profile.enabled": False,
+    # A few tasks all start out beside their briefing, until idle workers take them over.
+    "distributed.scheduler.work-stealing-interval": "100ms",
+    # Dask's value has the C library ask the kernel anew for every batch's arrays.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[LocalCluster]:
+    """Its workers end with this process, even if that is killed."""
+    with dask.config.set(_SETTINGS):
+        with _deaf_to_interrupts():
+            cluster = _start(workers)
+        try:
+            yield cluster
+        finally:
+            cluster.sync(_kill_workers, cluster)
+            cluster.close()
+
+
+def _start(workers: int) -> LocalCluster:
+    try:
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",  # None would bind port 8787
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+    except (OSError, RuntimeError) as error:
+        raise RunError(
+            f"cannot start local workers: {str(error).rstrip('.')}. Each of them imports the main "
+            'script, so a script must call okmflow.run under `if __name__ == "__main__":`.'
+        ) from error
+
+
+async def _kill_workers(cluster: LocalCluster) -> None:
+    """They hold nothing that is wanted, and an orderly close would wait for their tasks."""
+
+    async def kill(nanny: Nanny) -> None:
+        closing = asyncio.ensure_future(nanny.close())
+        await asyncio.sleep(0)  # once it is closing, a nanny starts no new worker
+        if nanny.is_alive():
+            await nanny.process.process.kill()
+        await closing
+
+    await asyncio.gather(*map(kill, cluster.workers.values()))
+
+
+@contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Ctrl-C reaches the whole process group, and only the driver should answer it.
+
+    Threads that start in here inherit the signal mask, and so do the processes that they start.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # which clears the mask of the thread that first needs it
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
