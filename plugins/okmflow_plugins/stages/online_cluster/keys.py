@@ -8,6 +8,7 @@ import json
 import re
 from collections.abc import Sequence
 from decimal import Decimal
+from functools import lru_cache
 from json.encoder import encode_basestring_ascii
 from typing import Any, NamedTuple
 
@@ -76,6 +77,11 @@ def _spelled(text: str | None) -> str:
     return encode_basestring_ascii(text.lower() if text in _TRUTHS else text)
 
 
+@lru_cache(1 << 15)  # each batch may bring every key again
+def _key(*values: str | None) -> str:
+    return f"[{', '.join(map(_spelled, values))}]"
+
+
 def shown(key: str) -> str:
     """What `--key` takes for this key: the bare values, unless they would be misread."""
     bare = ",".join("null" if value is None else value for value in json.loads(key))
@@ -91,36 +97,38 @@ def typed(text: str, n_columns: int) -> str:
     if not isinstance(values, list):
         parts = text.split(",") if n_columns > 1 else [text]
         values = [None if part == "null" else part for part in parts]
-    return f"[{', '.join(_spelled(_text(value)) for value in values)}]"
+    return _key(*map(_text, values))
 
 
 def group(columns: Sequence[pa.Array]) -> tuple[list[str], Integers]:
     """The distinct keys in these columns, and each row's place in that list."""
-    spellings, codes = zip(*map(_encode, columns), strict=True)
-    if len(columns) == 1:
-        return [f"[{text}]" for text in spellings[0]], codes[0]
+    values, codes = zip(*map(_encode, columns), strict=True)
     places = codes[0]
-    for more_spellings, more_codes in zip(spellings[1:], codes[1:], strict=True):
-        pairs = to_arrow(places * len(more_spellings) + more_codes)
-        places = to_integers(pairs.dictionary_encode().indices)
-    example_rows = np.empty(places.max() + 1, np.int64)
-    example_rows[places] = np.arange(len(places))
-    parts = [
-        [spelled[code] for code in coded[example_rows].tolist()]
-        for spelled, coded in zip(spellings, codes, strict=True)
-    ]
-    return [f"[{', '.join(values)}]" for values in zip(*parts, strict=True)], places
+    if len(columns) > 1:
+        for more_values, more_codes in zip(values[1:], codes[1:], strict=True):
+            pairs = to_arrow(places * len(more_values) + more_codes)
+            places = to_integers(pairs.dictionary_encode().indices)
+        example_rows = np.empty(places.max() + 1, np.int64)
+        example_rows[places] = np.arange(len(places))
+        values = tuple(
+            [distinct[code] for code in coded[example_rows].tolist()]
+            for distinct, coded in zip(values, codes, strict=True)
+        )
+    keys = list(map(_key, *values))
+    if len(set(keys)) == len(keys):
+        return keys, places
+    merged: dict[str, int] = {}  # such as `7` and `7.0`, or null and NaN
+    moved = np.array([merged.setdefault(key, len(merged)) for key in keys])
+    return list(merged), moved[places]
 
 
-def _encode(column: pa.Array) -> tuple[list[str], Integers]:
-    """One column's distinct values as JSON, and each row's place among them."""
+def _encode(column: pa.Array) -> tuple[list[str | None], Integers]:
+    """One column's distinct values as text, and each row's place among them."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if pa.types.is_string_view(column.type):
         column = column.cast(pa.large_string())
     if pa.types.is_null(column.type):
-        return ["null"], np.zeros(len(column), np.int64)
+        return [None], np.zeros(len(column), np.int64)
     encoded = column.dictionary_encode(null_encoding="encode")
-    places: dict[str, int] = {}
-    merged = [places.setdefault(_spelled(text), len(places)) for text in texts(encoded.dictionary)]
-    return list(places), np.array(merged, np.int64)[to_integers(encoded.indices)]
+    return texts(encoded.dictionary), to_integers(encoded.indices)

@@ -105,13 +105,13 @@ class NovelRows:
 
 
 def _cells(batch: pa.RecordBatch, places: Integers) -> list[dict[str, str]]:
-    """The first values of these rows as short texts, without the missing ones."""
+    """The first values of these rows as short texts, which are empty for a missing value."""
     rows: list[dict[str, str]] = [{} for _ in places]
     indices = to_arrow(places)
     for name, column in zip(batch.schema.names[:_MOST_CELLS], batch.columns, strict=False):
         for row, text in zip(rows, _shown(column, indices), strict=True):
-            if text is not None:
-                row[name] = text if len(text) <= _LONGEST_CELL else f"{text[:_LONGEST_CELL]}…"
+            text = text or ""
+            row[name] = text if len(text) <= _LONGEST_CELL else f"{text[:_LONGEST_CELL]}…"
     return rows
 
 
