@@ -25,7 +25,7 @@ from okmflow.engine.member import Cut, Member, Surroundings
 from okmflow.engine.monitor import Monitor
 from okmflow.engine.replay import Replayable, read_shares, replay
 from okmflow.engine.session import Cast, Session
-from okmflow.errors import PipelineError, RunError, first_error
+from okmflow.errors import OkmflowError, PipelineError, RunError, first_error
 from okmflow.plugin import SharedSink, Summary
 from okmflow.state import Saved
 
@@ -151,9 +151,22 @@ class Crew:
                 yield batch
 
     async def learn(self, portion: Portion) -> bytes:
-        async with self.stage.opened() as stage, aclosing(self.rows_for_stage(portion)) as batches:
+        upstream_errors = []
+
+        async def batches() -> AsyncGenerator[pa.RecordBatch, None]:
+            try:
+                async with aclosing(self.rows_for_stage(portion)) as rows:
+                    async for batch in rows:
+                        yield batch
+            except OkmflowError as error:  # kept out of the stage, which would be blamed for it
+                upstream_errors.append(error)
+
+        async with self.stage.opened() as stage, aclosing(batches()) as rows:
             with self.stage.blamed():
-                return await stage.summarise(batches)
+                summary = await stage.summarise(rows)
+        if upstream_errors:
+            raise upstream_errors[0]
+        return summary
 
     async def combine(self, summaries: Sequence[bytes]) -> bytes:
         async with self.stage.opened() as stage:
