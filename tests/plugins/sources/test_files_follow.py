@@ -107,7 +107,8 @@ def test_rows_appended_between_copying_and_truncating_do_not_repeat_the_copy(tmp
     assert (run.warnings, run.rejects) == ([], [])
 
 
-def test_a_copy_made_just_after_a_look_is_still_recognised(tmp_path, monkeypatch):
+@pytest.mark.parametrize("following", [True, False])
+def test_a_copy_made_just_after_a_look_is_still_recognised(tmp_path, monkeypatch, following):
     log = write(tmp_path / "in/log.csv", table([1]))
     job = Job(tmp_path)
     job.run()
@@ -122,7 +123,12 @@ def test_a_copy_made_just_after_a_look_is_still_recognised(tmp_path, monkeypatch
         return listing
 
     monkeypatch.setattr(planner, "discover", look_and_copy)
-    follow(job, [(lambda: None, [2]), (lambda: write(log, lines([4])), [4])])
+    if following:
+        follow(job, [(lambda: None, [2]), (lambda: write(log, lines([4])), [4])])
+    else:
+        assert job.run().quiet_ids == [2]
+        write(log, lines([4]))
+        assert job.run().quiet_ids == [4]
 
 
 CHANGES = {

@@ -108,6 +108,13 @@ def test_rows_written_after_truncation_keep_the_headers_names(job, a, path, seen
         assert "earlier names" in run.notes[-1]
 
 
+def test_a_header_that_was_rotated_away_before_the_first_run_names_the_columns(tmp_path):
+    set_date(write(tmp_path / "in/log.csv.2.gz", gzip.compress(table([0]).encode())), 1000)
+    set_date(write(tmp_path / "in/log.csv.1", lines([1])), 2000)
+    write(tmp_path / "in/log.csv", lines([2]))
+    assert Job(tmp_path).run().rows == [{"id": i, "x": i + 0.5} for i in (2, 1, 0)]
+
+
 @pytest.mark.parametrize(
     ("name", "text", "column"),
     [

@@ -139,9 +139,11 @@ class Content(Bytes):
             data += more
         return data
 
-    def wind_back(self, earlier: Stamp) -> None:
+    def wind_back(self, earlier: Stamp, *, mid_line: bool) -> None:
         """Overlook what was appended since an earlier look at the same file."""
-        if self.stamp.extends(earlier):
+        if not self.stamp.extends(earlier):
+            return
+        if mid_line or (earlier.size and self.read(earlier.size - 1, 1) == b"\n"):
             self.stamp = earlier
 
     def first_bytes(self) -> bytes:

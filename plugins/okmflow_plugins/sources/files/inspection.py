@@ -2,15 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Container, Sequence
-from functools import cached_property
 from pathlib import PurePath
 
 import pyarrow as pa
 
 from okmflow.tables import ColumnLookup, find_column
-from okmflow_plugins.reading import Layout, Position, Survey, Unreadable
+from okmflow_plugins.reading import Position, Survey, Unreadable
 from okmflow_plugins.sources.files.compression import check_has_begun
 from okmflow_plugins.sources.files.content import Content, FileChanged
+from okmflow_plugins.sources.files.headers import EarlierHeaders
 from okmflow_plugins.sources.files.identity import Match
 from okmflow_plugins.sources.files.ledger import Ledger
 from okmflow_plugins.sources.files.messages import Messages
@@ -22,7 +22,6 @@ from okmflow_plugins.sources.files.parquet_file import (
 )
 from okmflow_plugins.sources.files.partitions import partition_values, text_partitions
 from okmflow_plugins.sources.files.record import Record
-from okmflow_plugins.sources.files.rotation import unrotated
 from okmflow_plugins.sources.files.settings import Settings
 from okmflow_plugins.sources.files.text_file import TextFile
 
@@ -46,6 +45,7 @@ class Inspector:
         if settings.text and all(field.type == pa.null() for field in ledger.types.schema):
             self._survey = Survey(settings.text, ledger.types)
         self._detected: dict[str, list[str]] = defaultdict(list)
+        self._headers = EarlierHeaders(ledger)
         self._schemas: list[pa.Schema] = []
 
     def add(self, name: str, content: Content, turn: int, displaced: Sequence[int]) -> int | None:
@@ -157,29 +157,13 @@ class Inspector:
         file = TextFile(origin, content, record.fingerprint, options, self._settings.follow)
         if (layout := file.detect()) is None:
             return False
-        layout = self._with_earlier_names(record.name, file, layout)
+        layout = self._headers.applied(record.name, file, layout)
         if self._survey and not self._survey.full:
             file.survey(self._survey, layout)
+        self._headers.add(record.name, layout)
         self._ledger.put(file_id, record._replace(layout=self._ledger.add_layout(layout)))
         self._detected[layout.describe()].append(record.name)
         return True
-
-    def _with_earlier_names(self, name: str, file: TextFile, layout: Layout) -> Layout:
-        """A program whose log is emptied under it goes on writing rows, but no header."""
-        if layout.format != "csv" or (layout.header and not layout.doubt):
-            return layout
-        earlier = self._layouts_by_name.get(unrotated(name))
-        return layout if earlier is None else file.continuing(self._ledger.layout(earlier), layout)
-
-    @cached_property
-    def _layouts_by_name(self) -> dict[str, str]:
-        """That of the latest text file to have each name, rotated or not."""
-        records = sorted(self._ledger.records().items())
-        return {
-            unrotated(record.name): record.layout
-            for _, record in records
-            if not record.is_parquet and record.position.offset
-        }
 
     def _plan_parquet(
         self, file_id: int, record: Record, content: Content, file: ParquetFile

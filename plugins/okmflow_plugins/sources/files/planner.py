@@ -16,7 +16,7 @@ from okmflow_plugins.sources.files.identity import Match, Matcher
 from okmflow_plugins.sources.files.inspection import Inspector
 from okmflow_plugins.sources.files.ledger import Ledger
 from okmflow_plugins.sources.files.messages import FILE_PROBLEMS, Messages, Unfinished
-from okmflow_plugins.sources.files.rotation import ROTATION_SECONDS
+from okmflow_plugins.sources.files.rotation import ROTATION_SECONDS, oldest_first
 from okmflow_plugins.sources.files.settings import Settings
 from okmflow_plugins.sources.files.shares import Part
 
@@ -82,25 +82,25 @@ class Planner:
     def _plan_files(
         self, files: dict[str, Stamp], matcher: Matcher, listing: Listing
     ) -> list[Part]:
-        if not (queue := self._queue(files, matcher.matches)):
+        if not (turns := dict(self._queue(files, matcher.matches))):
             return []
-        _let_clock_pass(max(files[name].changed for name, _ in queue))
+        _let_clock_pass(max(files[name].changed for name in turns))
         inspector = Inspector(self._settings, self._ledger, self._messages, listing.named)
         displaced = defaultdict(list)
         for file_id, record in matcher.unclaimed.items():
             if not record.replaced:
                 displaced[record.name].append(file_id)
         planned = {}
-        for name, turn in queue:
+        for name in oldest_first(list(turns), files):  # only the oldest may have a header
             self._check_cancelled()
             try:
                 with Content(self._context.pipeline_folder / name) as content:
-                    if self._settings.follow:  # a copy may have been begun since the listing
-                        content.wind_back(files[name])
+                    # Rotation may have copied it since the listing, without the newest rows.
+                    content.wind_back(files[name], mid_line=self._settings.follow)
                     if match := matcher.matches.get(name):
-                        found = inspector.update(name, content, match, turn)
+                        found = inspector.update(name, content, match, turns[name])
                     elif content.stamp.inode == files[name].inode:
-                        found = inspector.add(name, content, turn, displaced.get(name, ()))
+                        found = inspector.add(name, content, turns[name], displaced.get(name, ()))
                     else:
                         raise FileChanged
             except FILE_PROBLEMS as error:
@@ -108,6 +108,7 @@ class Planner:
             else:
                 if found is not None:
                     planned[name] = found
+        planned = {name: planned[name] for name in turns if name in planned}
         self._compared.update(planned.values())
         inspector.settle(list(planned))
         return list(self._parts(list(planned.values())))

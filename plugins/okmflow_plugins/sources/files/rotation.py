@@ -2,7 +2,8 @@
 
 import re
 import time
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,6 +20,14 @@ _MARKS = re.compile(r"([.-][0-9][0-9._-]*)?(\.(gz|zst|bz2|xz))?\Z")
 def unrotated(name: str) -> str:
     """`log.csv` for `log.csv.1` and `log.csv-20260105.gz`."""
     return _MARKS.sub("", name)
+
+
+def oldest_first(names: Sequence[str], files: Mapping[str, Stamp]) -> list[str]:
+    """The same order, except that the rotations of one file are together, by age."""
+    rotations = defaultdict(list)
+    for name in names:
+        rotations[unrotated(name)].append((files[name].modified, name))
+    return [name for group in rotations.values() for _, name in sorted(group)]
 
 
 def just_written(files: Mapping[str, Stamp]) -> list[str]:

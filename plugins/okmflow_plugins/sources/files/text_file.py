@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import TypeVar
 
 from okmflow_plugins.reading import (
@@ -57,18 +56,12 @@ class TextFile:
         self._look(lambda data, rest: judge(origin, layout, data, options, at_rest=rest))
         return layout
 
-    def continuing(self, earlier: Layout, detected: Layout) -> Layout:
-        """With the column names of an earlier file, if this is more of its rows and no header."""
-        if self._options.header is not None or set(earlier.names) & set(detected.names):
-            return detected
-        if detected.header and (earlier.doubt or not earlier.header):
-            return detected  # such as a row of years, which has moved on
-        headless = self._options.model_copy(update={"header": False})
-        layout = self._look(lambda data, rest: detect(self._origin, data, headless, at_rest=rest))
-        shape = layout and (layout.delimiter, len(layout.names))
-        if layout is None or shape != (earlier.delimiter, len(earlier.names)):
-            return detected
-        return replace(layout, names=earlier.names, remark="the columns keep their earlier names")
+    def detect_without_header(self) -> Layout | None:
+        """The layout if the first row is taken as data. None if the options settle that."""
+        if self._options.header is not None:
+            return None
+        options = self._options.model_copy(update={"header": False})
+        return self._look(lambda data, rest: detect(self._origin, data, options, at_rest=rest))
 
     def survey(self, survey: Survey, layout: Layout) -> None:
         self._look(lambda data, rest: survey.add(layout, data, at_rest=rest), _READ_BYTES)
