@@ -1,17 +1,23 @@
 """Damaged saved state is either refused with a message, or is what was saved."""
 
 import struct
+import zlib
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
+from okmflow import OnlineCluster
 from okmflow.state.store import Store, UnreadableCheckpointError
 
 ENTRIES = {
     "source": {f"file/{number}": b"%d" % number * 20 for number in range(80)},
     "stage": {"model": bytes(range(256)) * 20},
 }
+MODELS = [{}, {"mode": "paper"}, {"scale": "standard", "half_life": 20, "max_centers": 8}]
+ROWS = np.random.default_rng(0).normal(size=(40, 2))
 EDIT = struct.Struct("<HB")
 
 
@@ -46,3 +52,30 @@ def check_checkpoint(data):
         with suppress(UnreadableCheckpointError):
             assert store.load() == ENTRIES
         assert store.path.read_bytes() == damaged
+
+
+@cache
+def _model(number):
+    model = OnlineCluster(3, **MODELS[number])
+    model.update(ROWS)
+    return model.to_bytes()
+
+
+def model_seeds():
+    """Edits to the settings and the sizes, which come first."""
+    return [
+        bytes([n % len(MODELS)]) + EDIT.pack(place, 2) for n, place in enumerate(range(14, 280))
+    ]
+
+
+def check_model(data):
+    original = _model(sum(data[:1]) % len(MODELS))
+    damaged = edited(original, data[1:])
+    with suppress(ValueError):
+        assert OnlineCluster.from_bytes(damaged).to_bytes() == original
+    # With the checksum made to fit, the model may be nonsense but must not crash or hang.
+    content = damaged[:-4]
+    with suppress(ValueError):
+        model = OnlineCluster.from_bytes(content + zlib.crc32(content).to_bytes(4, "little"))
+        assert len(model.update(ROWS + 5).cluster) == len(ROWS)
+        assert len(model.solve().centers) <= model.k

@@ -10,4 +10,5 @@ TARGETS = {
     "detection": (text.check_detection, text.detection_seeds),
     "where": (conditions.check_where, conditions.where_seeds),
     "checkpoint": (saved.check_checkpoint, saved.checkpoint_seeds),
+    "model": (saved.check_model, saved.model_seeds),
 }

@@ -23,6 +23,7 @@ from okmflow_plugins.reading import (
     json_parser,
     quotes,
     survey,
+    threads,
 )
 from tests.plugins.reading.inputs import Outcome, cut, drain
 
@@ -165,4 +166,5 @@ def _with_fast_paths_at_any_size():
         (json_parser, "_WORTH_RESPELLING", 0),
         (survey, "_FIRST_RECORDS", 1),
         (survey, "_WORTH_A_PATTERN", 0),
+        (threads, "_WORTH_A_THREAD", 32),
     )

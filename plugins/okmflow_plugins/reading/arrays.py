@@ -22,18 +22,18 @@ Mask: TypeAlias = NDArray[np.bool_]
 _NUMBERED = re.compile(r"[^#]*\d[^#]*")
 
 
-def strings(text: bytes, bounds: Indices) -> pa.Array:
+def strings(text: bytes | memoryview, bounds: Indices) -> pa.Array:
     """The parts of `text` between neighbouring `bounds`, as a column."""
     buffers = [None, pa.py_buffer(bounds.astype(np.int32)), pa.py_buffer(text)]
     return pa.Array.from_buffers(pa.string(), len(bounds) - 1, buffers)
 
 
-def whole(text: bytes) -> pa.Array:
+def whole(text: bytes | memoryview) -> pa.Array:
     """All of `text` as a column's only cell."""
     return strings(text, np.array([0, len(text)]))
 
 
-def matches(text: bytes, pattern: str) -> bool:
+def matches(text: bytes | memoryview, pattern: str) -> bool:
     """Whether RE2 finds the pattern, which it does in one pass and without Python's lock."""
     return bool(pc.match_substring_regex(whole(text), pattern).true_count)
 

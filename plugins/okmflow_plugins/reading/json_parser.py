@@ -15,8 +15,9 @@ from okmflow_plugins.reading import patterns
 from okmflow_plugins.reading.arrays import characters, matches, strings, to_mask, values
 from okmflow_plugins.reading.cells import read_times
 from okmflow_plugins.reading.json_values import BadRecord, convert, load, pin, widen
-from okmflow_plugins.reading.limits import batch_rows
+from okmflow_plugins.reading.limits import batch_bytes, batch_rows
 from okmflow_plugins.reading.records import Records, Rows
+from okmflow_plugins.reading.threads import in_parts
 from okmflow_plugins.reading.types import EXACT, Kind, ListOf, Types
 
 _OPEN, _CLOSE = b"{}"
@@ -37,18 +38,18 @@ class JsonParser:
         types = pin(types, self._declared)
         start, stretch = 0, len(records)
         while start < len(records):
-            part = records.cut(start, start + min(stretch, batch_rows(types.width)))
+            room = records.bounds[start] + batch_bytes(types.listed_width)
+            stop = max(int(np.searchsorted(records.bounds, room, "right")) - 1, start + 1)
+            part = records.cut(start, min(stop, start + stretch, start + batch_rows(types.width)))
             if rows := _read_fitting(part, start, types) or _read_respelled(part, start, types):
                 yield rows
-                stretch *= 2
+                start, stretch = rows.stop, stretch * 2
             elif len(part) > _SLOW_RECORDS:
                 stretch = _SLOW_RECORDS
-                continue
             else:
                 for rows in self._read_each(part, start, types):
-                    types = rows.types
+                    start, types = rows.stop, rows.types
                     yield rows
-            start += len(part)
 
     def pattern(self, types: Types) -> str | None:
         return patterns.json_record(types) if pin(types, self._declared) == types else None
@@ -63,7 +64,7 @@ class JsonParser:
                 if not raw.strip(_BLANK):
                     continue
                 record = load(raw, self._declared)
-                wider = widen(types, record)
+                wider = widen(types, record, raw)
             except BadRecord as error:
                 bad.append((index, str(error)))
                 continue
@@ -71,6 +72,9 @@ class JsonParser:
                 yield _rows(index, types, good, bad)
                 good, bad = {}, []
             good[index], types = record, wider
+            if len(records.text) > batch_bytes(types.listed_width):  # the rest must be cut anew
+                yield _rows(index + 1, types, good, bad)
+                return
         yield _rows(start + len(records), types, good, bad)
 
 
@@ -108,7 +112,7 @@ def _read_respelled(records: Records, start: int, types: Types) -> Rows | None:
 
 def _read_fitting(records: Records, start: int, types: Types) -> Rows | None:
     """The records as Arrow reads them, if that is certainly how `json_values` would."""
-    if records.faults or not types:
+    if records.faults or not types or len(records.text) > batch_bytes(types.listed_width):
         return None
     text, bounds = characters(pc.ascii_trim(strings(records.text, records.bounds), _BLANK.decode()))
     good = np.flatnonzero(bounds[1:] > bounds[:-1])
@@ -120,12 +124,7 @@ def _read_fitting(records: Records, start: int, types: Types) -> Rows | None:
     times = {name: str(kind) for name, kind in types.columns if kind in _TIMES}
     written = types.replace((name, "text") for name in times)
     try:
-        table = pyarrow.json.read_json(
-            pa.BufferReader(records.text + b"\n" * (records.text[-1:] != b"\n")),
-            pyarrow.json.ReadOptions(use_threads=False, block_size=len(records.text) + 2),
-            pyarrow.json.ParseOptions(written.schema, unexpected_field_behavior="error"),
-        )
-        table.validate()  # Arrow builds a broken column from a list of nulls
+        table = pa.concat_tables(in_parts(partial(_read_json, written.schema), records))
     except pa.ArrowException:
         return None
     if table.num_rows != len(good):
@@ -140,6 +139,17 @@ def _read_fitting(records: Records, start: int, types: Types) -> Rows | None:
             return None
         batch = batch.set_column(batch.schema.get_field_index(name), name, column)
     return Rows(start + len(records), types, good + start, [], lambda: batch)
+
+
+def _read_json(schema: pa.Schema, text: memoryview) -> pa.Table:
+    # One block, because Arrow would cut blocks at newlines, which may be inside a record.
+    table = pyarrow.json.read_json(
+        pa.BufferReader(text if text[-1] == ord("\n") else b"".join((text, b"\n"))),
+        pyarrow.json.ReadOptions(use_threads=False, block_size=len(text) + 2),
+        pyarrow.json.ParseOptions(schema, unexpected_field_behavior="error"),
+    )
+    table.validate()  # Arrow builds a broken column from a list of nulls
+    return table
 
 
 def _fits(column: pa.Array, kind: Kind, text: bytes) -> bool:

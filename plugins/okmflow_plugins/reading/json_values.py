@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from okmflow_plugins.reading.arrays import spells_missing
 from okmflow_plugins.reading.cells import read_time
-from okmflow_plugins.reading.limits import JSON_DEPTH, JSON_KEYS
+from okmflow_plugins.reading.limits import JSON_DEPTH, JSON_KEYS, LISTED_CELLS
 from okmflow_plugins.reading.types import EXACT, Kind, ListOf, Types, declared_kind, join, nested
 
 _NUMBER = re.compile(r" *-?(?:0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)? *")
@@ -54,11 +54,13 @@ def load(raw: bytes, declared: Mapping[str, str]) -> dict[str, Any]:
     return record
 
 
-def widen(types: Types, record: dict[str, Any]) -> Types:
+def widen(types: Types, record: dict[str, Any], raw: bytes) -> Types:
     """Types that also hold this record. They are the same object if nothing has to change."""
     wider = _widen_members(types, record, record)
     if wider is not types and wider.width > JSON_KEYS:
         raise BadRecord(f"its keys would make more columns than the limit of {JSON_KEYS:,}")
+    if (raw.count(b"{") + raw.count(b"null")) * wider.listed_width > LISTED_CELLS:
+        raise BadRecord(f"its arrays would make more cells than the limit of {LISTED_CELLS:,}")
     if not wider:
         raise BadRecord("it has no keys")
     return wider

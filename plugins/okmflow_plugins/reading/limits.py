@@ -15,11 +15,18 @@ OVERSIZED_BYTES = 1_024  # kept of a line that is over the limit
 # columns multiply the memory that a chunk of input takes.
 BATCH_ROWS = 131_072
 BATCH_CELLS = 4 * 2**20
+# Each object in a JSON array has a cell for every key that any of them has, even if it is `{}`.
+LISTED_CELLS = 16 * 2**20
 
 
 def batch_rows(columns: int) -> int:
     """The most rows that a batch of so many columns may have."""
     return min(BATCH_ROWS, BATCH_CELLS // max(columns, 1))
+
+
+def batch_bytes(listed_keys: int) -> int:
+    """The most text that a batch may come from, if objects in its arrays have so many keys."""
+    return len("{},") * LISTED_CELLS // max(listed_keys, 1)
 
 
 class Unreadable(RunError):

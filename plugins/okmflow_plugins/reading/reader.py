@@ -12,7 +12,7 @@ from okmflow_plugins.reading.csv_parser import CsvParser, match_names
 from okmflow_plugins.reading.elements import ElementSplitter
 from okmflow_plugins.reading.json_parser import JsonParser
 from okmflow_plugins.reading.layout import Layout, Position
-from okmflow_plugins.reading.limits import batch_rows
+from okmflow_plugins.reading.limits import batch_bytes, batch_rows
 from okmflow_plugins.reading.lines import LineSplitter
 from okmflow_plugins.reading.options import ReadOptions
 from okmflow_plugins.reading.quotes import QuoteJoiner
@@ -79,7 +79,7 @@ class Reader:
     def read(self, records: Records) -> Iterator[Piece]:
         """The pieces in records that are already split."""
         self._warnings += [*records.warnings, *_totals(records)]
-        for rows in _merged(self._parser.parse(records, self.types)):
+        for rows in _merged(self._parser.parse(records, self.types), records):
             if rows.bad and self._stop_at_bad_row:
                 yield from self._fail(records, rows)
             yield self._piece(records, rows)
@@ -132,17 +132,18 @@ def parser_for(layout: Layout, options: ReadOptions) -> Parser:
     return CsvParser(layout, options.types) if layout.format == "csv" else JsonParser(options.types)
 
 
-def _merged(stretches: Iterator[Rows]) -> Iterator[Rows]:
+def _merged(stretches: Iterator[Rows], records: Records) -> Iterator[Rows]:
     """Neighbours of the same types as one, so that a few bad rows do not make many batches."""
     group: list[Rows] = []
-    count = 0
+    start = 0
     for rows in stretches:
-        size = len(rows.good) + len(rows.bad)
-        if group and (rows.types != group[0].types or count + size > batch_rows(rows.types.width)):
+        types, length = rows.types, records.bounds[rows.stop] - records.bounds[start]
+        is_full = rows.stop - start > batch_rows(types.width)
+        is_full |= length > batch_bytes(types.listed_width)
+        if group and (is_full or types != group[0].types):
             yield _concatenated(group)
-            group, count = [], 0
+            group, start = [], group[-1].stop
         group.append(rows)
-        count += size
     if group:
         yield _concatenated(group)
 

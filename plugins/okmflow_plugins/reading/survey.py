@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 
 import pyarrow as pa
 
@@ -11,6 +12,7 @@ from okmflow_plugins.reading.limits import RECORD_BYTES, SURVEY_BYTES, Unreadabl
 from okmflow_plugins.reading.options import ReadOptions
 from okmflow_plugins.reading.reader import RecordStream, parser_for
 from okmflow_plugins.reading.records import Parser, Records
+from okmflow_plugins.reading.threads import in_parts
 from okmflow_plugins.reading.types import Types
 
 _JUDGED_RECORDS = 1_000
@@ -130,6 +132,6 @@ def _all_match(parser: Parser, records: Records, types: Types) -> bool:
     if len(records.text) < _WORTH_A_PATTERN or not (pattern := parser.pattern(types)):
         return False
     try:
-        return matches(records.text, rf"^(?:{pattern})*$")
+        return all(in_parts(partial(matches, pattern=rf"^(?:{pattern})*$"), records))
     except pa.ArrowInvalid:  # too large for RE2, as with very long keys
         return False

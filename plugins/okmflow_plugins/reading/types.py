@@ -64,6 +64,11 @@ class Types:
         """The number of columns, counting each nested one."""
         return sum(_width(kind) for _, kind in self.columns)
 
+    @cached_property
+    def listed_width(self) -> int:
+        """The width of the widest item of any array."""
+        return max((_listed_width(kind) for _, kind in self.columns), default=0)
+
     def replace(self, changes: Iterable[tuple[str, "Kind"]]) -> Self:
         """With these columns changed or added."""
         columns = tuple({**self.kinds, **dict(changes)}.items())
@@ -129,6 +134,12 @@ def _width(kind: Kind) -> int:
     if isinstance(kind, ListOf):
         return _width(kind.item)
     return max(kind.width, 1) if isinstance(kind, Types) else 1
+
+
+def _listed_width(kind: Kind) -> int:
+    if isinstance(kind, ListOf):
+        return _width(kind.item)
+    return kind.listed_width if isinstance(kind, Types) else 0
 
 
 def _to_json(kind: Kind) -> object:

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from okmflow.tables import Where
-from okmflow_plugins.reading import RECORD_BYTES, Unreadable
+from okmflow_plugins.reading import RECORD_BYTES, Unreadable, json_values, limits, survey
 from okmflow_plugins.reading.limits import CSV_COLUMNS, JSON_DEPTH, JSON_KEYS, RAW_CHARACTERS
 from tests.plugins.reading.inputs import read
 from tests.support import okmflow_command, write_pipeline
@@ -47,6 +47,19 @@ def test_json_keys():
     outcome = read(json.dumps(dict.fromkeys(range(JSON_KEYS), 1)) + '\n{"more": 1}\n{"0": 2}')
     assert outcome.column("0") == [1, 2]
     assert "limit of 4,096" in outcome.rejects[0].reason
+
+
+def test_empty_objects_beside_a_wide_one_cannot_multiply_the_memory(monkeypatch):
+    for module in (limits, json_values):
+        monkeypatch.setattr(module, "LISTED_CELLS", 10_000)
+    arrays = [[dict.fromkeys(range(100), 1)], *[[{}] * 90] * 20, [{}] * 101]
+    text = "\n".join(json.dumps({"a": array}) for array in arrays)
+    for surveyed in (10**6, 0):
+        monkeypatch.setattr(survey, "SURVEY_BYTES", surveyed)
+        outcome = read(text)
+        assert list(map(len, outcome.column("a"))) == [1] + [90] * 20
+        assert max(len(batch["a"].values) for batch in outcome.batches) * 100 <= 10_000
+        assert "more cells than the limit" in outcome.rejects[0].reason
 
 
 def nested(depth):
