@@ -69,31 +69,34 @@ def _verdict(table: Table, index: int) -> Verdict:
 
 
 def _below_facts(table: Table, top: int) -> int:
-    """The header's index, where what is above has the table's width but is no part of it.
-
-    That is so for `Device,A7` lines and a gap above two columns, for a title or the names of
-    groups that a spreadsheet has padded with separators, and for a title such as `Oslo, Norway`.
-    """
-    rows = table.rows
-    for index in range(top + 1, len(rows) - 1):
-        row, before = rows[index], rows[index - 1]
+    """The header's index, where what is above has the table's width but is no part of it."""
+    for index, row in enumerate(table.rows[top + 1 : -1], top + 1):
         if row.has_value or len(row.cells) != table.width or table.width == 1:
             continue
-        above = rows[top:index]
-        is_fuller = all(other.filled < row.filled and not other.has_value for other in above)
-        is_apart = before.next_line < row.line and not any(
-            _is_like(other, rows[index + 1]) or other.filled > 2 for other in above
-        )
-        # Only a first column may lack its name in a header, so `,a,b` above units is one.
-        is_fuller &= not (row.filled > 2 and all(rows[top].cells[1:]))
-        is_prose = (
-            table.delimiter == ","
-            and all(b", " in other.text for other in above)
-            and not any(b", " in other.text for other in rows[index : index + 2])
-        )
-        if (is_fuller or is_apart or is_prose) and _verdict(table, index) is Verdict.HEADER:
+        is_title = _are_padded(table.rows[top:index], row) or _are_facts(table, top, index)
+        if is_title and _verdict(table, index) is Verdict.HEADER:
             return index
     return top
+
+
+def _are_padded(above: list[Row], header: Row) -> bool:
+    """A title, or the names of groups, that a spreadsheet has padded with separators."""
+    # Only a first column may lack its name in a header, so `,a,b` above units is one.
+    if header.filled > 2 and all(above[0].cells[1:]):
+        return False
+    return all(row.filled < header.filled and not row.has_value for row in above)
+
+
+def _are_facts(table: Table, top: int, index: int) -> bool:
+    """Lines such as `Device,A7` above a gap, or one such as `Sales 2026` or `Oslo, Norway`."""
+    *above, header, first = table.rows[top : index + 2]
+    if any(_is_like(row, first) for row in above):
+        return False
+    if above[-1].next_line < header.line and all(row.filled <= 2 for row in above):
+        return True
+    is_prose = table.delimiter == "," and b", " not in header.text + first.text
+    is_prose = is_prose and all(b", " in row.text for row in above)
+    return is_prose or (len(above) == 1 and _verdict(table, top) is Verdict.RATHER_DATA)
 
 
 def _is_like(row: Row, other: Row) -> bool:

@@ -139,7 +139,7 @@ def best_sample(head: Head, first_line: int, options: ReadOptions) -> Table:
     tables = [sample(head, delimiter, first_line) for delimiter in present]
     # Runs of spaces take in tabs, and would make a header of a title's words.
     if any(t.delimiter == "\t" and _score(t) and not t.regular[0].has_value for t in tables):
-        tables = [t for t in tables if t.delimiter != " " or t.width > tables[0].width]
+        tables = [t for t in tables if t.delimiter != " "]
     best = max(tables, key=_score, default=None)
     if best and _score(best):
         return best
@@ -170,4 +170,7 @@ def _score(table: Table) -> float:
         return 0
     clean = sum(not _FOREIGN.search(cell) or shape(cell) is Shape.NUMBER for cell in cells)
     share = (len(regular) + len(several)) / len(table.rows)
-    return share * (0.25 + clean / len(cells)) * (0.9 if table.delimiter == " " else 1)
+    if table.delimiter == " ":
+        # Lines of notes above another table have spaces too, and a number here and there.
+        share *= 0.9 if 3 * sum(numeric) >= table.width * len(regular) else 0.4
+    return share * (0.25 + clean / len(cells))

@@ -45,6 +45,7 @@ SAVED = {
     "a title with a comma and a gap": "Weather, by city\nExported 2026-01-05\n\n" + CLEAN,
     "a title as wide as the table": "Weather, by city, 2026\n" + CLEAN,
     "a title of three words above tabs": "Weather by city\n" + CLEAN.replace(",", "\t"),
+    "more notes than rows": "Step 1 of the method\n" * 6 + CLEAN,
     "a padded title": "Weather report,,\n,,\n" + CLEAN,
     "comments": "# source: a, b, c\n# 3 rows\n" + CLEAN,
     "a sep line": "sep=;\n" + CLEAN.replace(",", ";"),
@@ -112,6 +113,11 @@ def test_headers(text, names):
     rows = clean_rows(text)
     assert list(rows[0]) == names
     assert len(rows) == text.count("\n") - 1
+
+
+def test_a_title_with_a_number_is_no_row():
+    assert clean_rows("Sales, 2026\nx, y\n1, 2\n") == [{"x": 1, "y": 2}]
+    assert clean_rows("Sales 2026\nx y\n1 2\n") == [{"x": 1, "y": 2}]
 
 
 def test_a_first_row_of_years_above_more_years_is_data():

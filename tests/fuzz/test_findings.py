@@ -1,0 +1,24 @@
+"""Inputs that once broke a promise, and the fuzzers' seeds, which keep the checks in repair."""
+
+import pytest
+
+from tests.fuzz.targets import TARGETS
+
+FINDINGS = {
+    "minus zero lost its sign": ("records", b'\x06{"a":-0,"b":1.5}\n{"a":-0,"b":-0}'),
+}
+
+
+@pytest.mark.parametrize("finding", FINDINGS)
+def test_a_finding_stays_mended(finding):
+    target, data = FINDINGS[finding]
+    check, _ = TARGETS[target]
+    check(data)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:mode='paper'")
+@pytest.mark.parametrize("target", TARGETS)
+def test_the_seeds_pass(target):
+    check, seeds = TARGETS[target]
+    for seed in list(seeds())[:40]:
+        check(seed)
