@@ -1,5 +1,6 @@
 """Gathers the commands, and turns errors into messages and exit codes."""
 
+import gc
 import logging
 import os
 import sys
@@ -80,6 +81,7 @@ def main() -> None:
         report_error(error)
         sys.exit(error.exit_code if isinstance(error, OkmflowError) else 1)
     finally:
+        gc.freeze()  # or exiting would sweep all of numba and pyarrow, a third of a short run
         _flush_stdout()
 
 

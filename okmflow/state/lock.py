@@ -32,7 +32,8 @@ def locked(folder: Path) -> Iterator[None]:
         except OSError as error:
             raise RunError(
                 f"cannot use the state folder {folder}: {error.strerror}. "
-                "Make it writable, or name another under checkpoint: {path: ...}."
+                "Check the disk's free space and the folder's permissions, or name another folder "
+                "under checkpoint: {path: ...}."
             ) from error
         yield
 

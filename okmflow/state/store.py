@@ -19,6 +19,7 @@ FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"okmf")
 _WAIT_FOR_READERS = 60  # seconds; `okmflow inspect` holds a read lock while it loads
 _SCHEMA = f"""
+    PRAGMA auto_vacuum = FULL;
     PRAGMA application_id = {_APPLICATION_ID};
     PRAGMA user_version = {FORMAT};
     BEGIN;

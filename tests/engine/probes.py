@@ -37,6 +37,8 @@ class Probe:
             case "wait":
                 while not released.exists():
                     await anyio.sleep(0.01)
+            case "dawdle":
+                await anyio.sleep(0.1)
             case "block":
                 while not released.exists():
                     time.sleep(0.01)

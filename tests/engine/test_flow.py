@@ -2,8 +2,12 @@
 
 import time
 
+import anyio
 import pytest
 
+from okmflow.config import load
+from okmflow.engine.execute import execute
+from okmflow.engine.monitor import Monitor
 from tests.engine.job import PARQUET, files_in, numbers, tallied, tap
 from tests.live import rejects_in, running
 
@@ -55,6 +59,14 @@ def test_a_stalled_sink_stops_the_source_and_a_stop_loses_nothing(job):
         job.release()
         summary = run.result()
     assert job.rows() == tallied(summary.rows_read) == tallied(job.calls("numbers-1 read"))
+
+
+@pytest.mark.asyncio
+async def test_a_slow_checkpoint_stretches_the_interval(job):
+    pipeline = job.write(numbers(rows=1), sinks=[tap(at="prepare final", then="dawdle")])
+    monitor = Monitor(load(pipeline))
+    await execute(monitor, anyio.Event())
+    assert monitor.checkpoint_interval > 80 * monitor.pipeline.checkpoint_every
 
 
 def test_a_second_run_reads_and_counts_only_what_is_new(job):

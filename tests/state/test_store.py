@@ -67,6 +67,13 @@ def test_a_checkpoint_cut_short_is_never_taken_for_a_first_start(store, length):
         store.load()
 
 
+def test_the_file_shrinks_when_entries_go(store):
+    size = store.path.stat().st_size
+    store.commit({"sink a": {"outbox": bytes(1_000_000)}})
+    store.commit({"sink a": {"outbox": None}})
+    assert store.path.stat().st_size == size
+
+
 DIES_WHILE_COMMITTING = """
 import os, pathlib, sys
 from okmflow.state import Store
