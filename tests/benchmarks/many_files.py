@@ -20,7 +20,6 @@ from okmflow.state import Store
 from tests.plugins.sources.folders import parquet, write
 from tests.support import COMMAND, wait_until, write_pipeline
 
-WATCH_SECONDS = 20
 ARRIVALS = 5
 
 
@@ -50,11 +49,11 @@ def timed_run(folder):
 
 
 def commit_time(folder):
-    """Of a checkpoint after one more file, which changes one entry."""
+    """Of a checkpoint after one more file, which changes one page of records."""
     store, times = Store(folder / "state"), []
     for number in range(21):
         began = time.perf_counter()
-        store.commit({"benchmark": {"file": b"%200d" % number if number < 20 else None}})
+        store.commit({"benchmark": {"file": b"%6000d" % number if number < 20 else None}})
         times.append(time.perf_counter() - began)
     return f"{statistics.median(times) * 1000:.1f} ms"
 
@@ -69,6 +68,7 @@ def bare_listing(folder):
 
 def following(folder, number):
     output = folder / "rows.jsonl"
+    watched = 5 + number / 2000  # seconds, enough for a few idle looks
 
     def delay(number):
         size = output.stat().st_size
@@ -80,16 +80,16 @@ def following(folder, number):
     with output.open("wb") as stdout, start(folder, True, stdout) as child:
         try:
             delay(number)  # start-up
-            # Each arrives just after a look, so it waits for the whole of a rest and a look.
+            # Each arrives just after a look, which is the worst moment.
             delays = [delay(number + 1 + arrival) for arrival in range(ARRIVALS)]
             before = sum(child.cpu_times()[:2])
-            time.sleep(WATCH_SECONDS)
-            load = (sum(child.cpu_times()[:2]) - before) / WATCH_SECONDS
+            time.sleep(watched)
+            load = (sum(child.cpu_times()[:2]) - before) / watched
             memory = child.memory_info().rss
         finally:
             child.terminate()
     return {
-        "`follow`: from one look to the next": f"{statistics.median(delays):.2f} s",
+        "`follow`: delay of a new file": f"{statistics.median(delays):.2f} s",
         "`follow`: load while idle": f"{load:.0%} of a core",
         "`follow`: memory": f"{memory / 1e6:.0f} MB",
     }
@@ -102,7 +102,10 @@ def measure(count):
             add_file(folder, number)
         figures = {"first run": timed_run(folder)}
         size = Store(folder / "state").path.stat().st_size
-        figures["checkpoint size"] = f"{size / 1e6:.2f} MB"
+        figures["checkpoint file"] = f"{size / 1e6:.2f} MB"
+        saved = Store(folder / "state").load().values()
+        size = sum(len(value) for entries in saved for value in entries.values())
+        figures["of which state"] = f"{size / 1e6:.2f} MB"
         figures["checkpoint time"] = commit_time(folder)
         figures["run with nothing new"] = timed_run(folder)
         add_file(folder, count)

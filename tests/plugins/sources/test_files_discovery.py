@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from okmflow.plugin import RunError
 from okmflow_plugins.sources.files import FilesOptions
 from okmflow_plugins.sources.files.discovery import discover
-from tests.plugins.sources.folders import Job, table, write
+from tests.plugins.sources.folders import Job, parquet, table, write
 
 NAMES = [
     "in/a.csv",
@@ -89,6 +89,14 @@ def test_a_table_that_is_passed_over_for_its_underscore_is_mentioned(folder):
     assert Job(folder, path=["in", "in/_d.csv"]).run().notes == []
 
 
+def test_a_delta_table_is_read_as_its_files_with_a_warning(tmp_path):
+    write(tmp_path / "in/_delta_log/0.json", '{"id": 9}')
+    write(tmp_path / "in/a.parquet", parquet([1]))
+    run = Job(tmp_path).run()
+    assert run.ids == [1]
+    assert ["in/ is a Delta table" in warning for warning in run.warnings] == [True]
+
+
 def test_a_missing_plain_path_is_an_error_that_suggests_a_name(tmp_path):
     write(tmp_path / "sales.csv", table([1]))
     with pytest.raises(RunError, match=r"no file or folder sale\.csv .*mean 'sales\.csv'"):
@@ -118,7 +126,7 @@ def test_a_name_that_is_not_utf8(tmp_path):
     assert job.run().changes == {}
 
 
-@pytest.mark.parametrize("path", ["", [], None, ["a", ["b"]], "a\0b"])
-def test_a_path_must_be_one_or_more_names(path):
+@pytest.mark.parametrize("path", ["", [], None, ["a", ["b"]], "a\0b", "s3://bucket/*.csv"])
+def test_a_path_must_be_one_or_more_local_names(path):
     with pytest.raises(ValidationError):
         FilesOptions(path=path)

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from okmflow_plugins.sources.files import content
+from okmflow_plugins.sources.files import content, inspection
 from okmflow_plugins.sources.files.ledger import Ledger
 from tests.plugins.sources.folders import (
     Job,
@@ -53,6 +53,14 @@ def test_a_touched_file_is_not_read(job, a):
     a.touch()
     assert job.run().quiet_ids == []
     assert job.run().changes == {}
+
+
+def test_a_touched_file_too_large_to_compare_in_full_is_mentioned(job, a, monkeypatch):
+    monkeypatch.setattr(inspection, "CHECKSUMMED", 10)
+    a.touch()
+    run = job.run()
+    assert run.quiet_ids == []
+    assert ["taken as unchanged" in note for note in run.notes] == [True]
 
 
 def test_only_appended_rows_are_read(job, a):

@@ -14,7 +14,7 @@ from okmflow_plugins.sources.files.birth import birth_time
 
 _BLOCK = 16 << 10
 _BLOCKS = 64
-_CHECKSUMMED = 64 << 20
+CHECKSUMMED = 64 << 20
 """How much of a file's start is compared in full. Beyond it, only spaced blocks are."""
 LONGEST_HEAD = 64 << 10
 
@@ -90,7 +90,7 @@ class Bytes(ABC):
         return self.resembles(known) and self._checksum(0, known.size, 0) == known.checksum
 
     def _checksum(self, start: int, stop: int, checksum: int) -> int:
-        stop = min(stop, _CHECKSUMMED)
+        stop = min(stop, CHECKSUMMED)
         for offset in range(start, stop, 1 << 20):
             checksum = zlib.crc32(self.read(offset, min(1 << 20, stop - offset)), checksum)
         return checksum

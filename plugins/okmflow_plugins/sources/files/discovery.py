@@ -52,6 +52,8 @@ class Listing:
     """Whether the pipeline's own output or state was passed over."""
     hidden_tables: list[str] = field(default_factory=list)
     """Files such as `_a.csv`, which were passed over but may well be data."""
+    delta_tables: list[str] = field(default_factory=list)
+    """Folders with a Delta Lake log."""
     seconds: float = 0.0
 
 
@@ -189,7 +191,9 @@ class _Search:
             name = prefix + entry.name
             matched = matches(entry.name)
             if not matched and not (deep and _may_be_data(entry.name)):
-                if parts[deep:] == ("*",) and _HIDDEN_TABLE.fullmatch(entry.name):
+                if entry.name == "_delta_log":
+                    self.listing.delta_tables.append(prefix or "./")
+                elif parts[deep:] == ("*",) and _HIDDEN_TABLE.fullmatch(entry.name):
                     self.listing.hidden_tables.append(name)
                 continue
             is_link = entry.is_symlink()

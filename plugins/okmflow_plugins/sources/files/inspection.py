@@ -9,7 +9,7 @@ import pyarrow as pa
 from okmflow.tables import ColumnLookup, find_column
 from okmflow_plugins.reading import Position, Survey, Unreadable
 from okmflow_plugins.sources.files.compression import check_has_begun
-from okmflow_plugins.sources.files.content import Content, FileChanged
+from okmflow_plugins.sources.files.content import CHECKSUMMED, Content, FileChanged
 from okmflow_plugins.sources.files.headers import EarlierHeaders
 from okmflow_plugins.sources.files.identity import Match
 from okmflow_plugins.sources.files.ledger import Ledger
@@ -92,6 +92,12 @@ class Inspector:
                 "were renamed",
                 f"{self._messages.shown(name)} was known as {self._messages.shown(old.name)}; "
                 "its rows are read only once",
+            )
+        elif record.stamp.size == old.stamp.size > CHECKSUMMED and record.stamp != old.stamp:
+            self._messages.note(
+                "were touched",
+                f"{self._messages.shown(name)} was touched, and is taken as unchanged: it has the "
+                f"same size, first {CHECKSUMMED >> 20} MiB, and samples of the rest",
             )
         if not record.is_parquet:
             return self._update_text(record, content, match)

@@ -82,6 +82,12 @@ class Messages:
             return
         for pattern in listing.missing:
             raise RunError(self._missing(pattern))
+        for name in listing.delta_tables:
+            self.warn(
+                "are in Delta tables",
+                f"{self.shown(name)} is a Delta table, whose log is not used: rows that it has "
+                "deleted or rewritten are read too. Export it to plain Parquet first.",
+            )
         for name in listing.hidden_tables:
             if name not in listing.files:
                 self.note(

@@ -1,15 +1,25 @@
 """The options that `files` and `parquet` share, and what each tells the code they share."""
 
 import os
+import re
 from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import BeforeValidator, Field, StringConstraints
+from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
 
 from okmflow.plugin import Options
 from okmflow_plugins.reading import ReadOptions
 
-_Pattern = Annotated[str, StringConstraints(min_length=1, pattern=r"^[^\x00]*$")]
+
+def _local(pattern: str) -> str:
+    if re.match(r"[a-zA-Z][a-zA-Z0-9+]+://", pattern):
+        raise ValueError("write a local path, not a URL; download the files or mount their store")
+    return pattern
+
+
+_Pattern = Annotated[
+    str, StringConstraints(min_length=1, pattern=r"^[^\x00]*$"), AfterValidator(_local)
+]
 
 
 def _as_list(value: object) -> object:
