@@ -17,8 +17,11 @@ _SETTINGS = {
     # Dask always binds an HTTP port. Without routes it serves nothing.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
-    # It samples every thread a hundred times a second, for the dashboard.
+    # These watch each process for the dashboard, up to a hundred times a second.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "500ms",
     # A few tasks all start out beside their briefing, until idle workers take them over.
     "distributed.scheduler.work-stealing-interval": "100ms",
     # Dask's value has the C library ask the kernel anew for every batch's arrays.

@@ -92,7 +92,7 @@ def merge_rounds(summaries, workers):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=4_000_000)
+    parser.add_argument("--rows", type=int, default=8_000_000)
     rows_each = parser.parse_args().rows // ROW_GROUPS
     rows = rows_each * ROW_GROUPS
 
