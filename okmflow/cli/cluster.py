@@ -1,15 +1,28 @@
 """`okmflow cluster`: the main job as one command, by way of a pipeline that keeps no state."""
 
 import csv
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
-from okmflow.cli.models import prepare_output
-from okmflow.errors import PipelineError
+from okmflow.cli.messages import log
+from okmflow.cli.outputs import prepare_output
+from okmflow.errors import OkmflowError, PipelineError
 
 _READING = "Reading, where detection is not enough"
+_FLAG = "(features|exclude|scale|mode|seed|prefix|format|header|delimiter|decimal|encoding)"
+_REWORDINGS = (
+    (r"(?m)^pipeline(\[\S+\])+: (the \w+ (source|stage|sink): )?", ""),
+    (r"(?m)^(source files|source stdin|stage online_cluster)-1: ", ""),
+    (rf"(?m)^'{_FLAG}' of the \w+ (source|stage)", r"--\1"),
+    (rf"`{_FLAG}(?::( \S+))?`", r"--\1\2"),
+    ("`k`", "-k"),
+)
 
 
 def _names(help_text: str) -> Any:
@@ -77,14 +90,38 @@ def cluster(
         scale=scale,
         mode=mode,
         seed=seed,
-        prefix=prefix,
+        prefix=literal(prefix),
         labels="final" if source["type"] == "files" else "live",
     )
     sink: dict[str, Any] = {"type": "stdout", "name": "stdout"}
     if output and output != Path("-"):
-        prepare_output(output, *map(Path, files))
+        prepare_output(output, ["/dev/stdin" if name == "-" else name for name in files])
         sink = {"type": "file", "name": "the output file", "path": literal(str(output))}
-    supervise({"sources": [source], "stages": [stage], "sinks": [sink], "checkpoint": False})
+    with _messages_naming_flags():
+        supervise({"sources": [source], "stages": [stage], "sinks": [sink], "checkpoint": False})
+
+
+@contextmanager
+def _messages_naming_flags() -> Iterator[None]:
+    """The components speak of a pipeline file and its options, which this user has never seen."""
+
+    def reword(record: logging.LogRecord) -> bool:
+        record.msg, record.args = _reworded(record.getMessage()), ()
+        return True
+
+    log.addFilter(reword)
+    try:
+        yield
+    except OkmflowError as error:
+        raise type(error)(_reworded(str(error))) from error
+    finally:
+        log.removeFilter(reword)
+
+
+def _reworded(message: str) -> str:
+    for pattern, replacement in _REWORDINGS:
+        message = re.sub(pattern, replacement, message)
+    return message
 
 
 def literal(text: str) -> str:

@@ -120,6 +120,8 @@ async def _sample(source: dict[str, Any]) -> _Sample:
 
 def _doubt(sample: _Sample, name: str) -> str | None:
     """Why a numeric column would make a poor feature."""
+    if name in _ADDED and set(_ADDED) <= set(sample.batch.schema.names):
+        return "added by an earlier clustering"
     found = find_column(sample.batch, name)
     if found is None or pa.types.is_nested(found[1].type):
         return None

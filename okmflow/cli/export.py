@@ -7,7 +7,7 @@ import typer
 
 from okmflow.cli.arguments import PipelineFile
 from okmflow.cli.messages import log
-from okmflow.cli.models import Key, StageName, from_saved_stage, prepare_output
+from okmflow.cli.models import Key, StageName, from_saved_stage
 
 
 def export(
@@ -19,7 +19,6 @@ def export(
     stage: StageName = None,
 ) -> None:
     """Write the saved model to a file, for `model:` and OnlineCluster.load."""
-    model = from_saved_stage(pipeline, stage, lambda saved: saved.model(key))
-    prepare_output(output, pipeline)
+    model = from_saved_stage(pipeline, stage, lambda saved: saved.model(key), output)
     model.save(output)
     log.info("Wrote %s: k = %d, learned from %s rows.", output, model.k, f"{model.n_seen:,}")

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar, cast
 
 import typer
 
+from okmflow.cli.outputs import prepare_output
 from okmflow.errors import PipelineError, suggest
 
 if TYPE_CHECKING:
+    from okmflow.config import Pipeline
     from okmflow.engine.member import Member
     from okmflow.engine.offline import Offline
     from okmflow.plugin import ClusteringStage
@@ -50,25 +52,30 @@ def clustering_stage(offline: Offline, name: str | None) -> Member[ClusteringSta
 
 
 def from_saved_stage(
-    pipeline: Path, name: str | None, look: Callable[[ClusteringStage[Any]], T]
+    file: Path, name: str | None, look: Callable[[ClusteringStage[Any]], T], output: Path
 ) -> T:
-    """Look at a clustering stage as the last checkpoint left it, even during a run."""
+    """Look at a clustering stage as the last checkpoint left it, and get `output` ready."""
     import anyio
 
     from okmflow.config import load
     from okmflow.engine.offline import open_offline
 
+    pipeline = load(file)
+
     async def opened() -> T:
-        async with open_offline(load(pipeline), from_checkpoint=True) as offline:
+        async with open_offline(pipeline, from_checkpoint=True) as offline:
             return look(clustering_stage(offline, name).component)
 
-    return anyio.run(opened)
+    seen = anyio.run(opened)
+    prepare_output(output, [file.absolute(), *_files_read_by(pipeline)], pipeline.folder)
+    return seen
 
 
-def prepare_output(output: Path, *inputs: Path) -> None:
-    """Make the folder for `-o`, and refuse to replace a folder or one of the command's inputs."""
-    if output.is_dir():
-        raise PipelineError(f"-o names a file, and {output} is a folder.")
-    if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
-        raise PipelineError(f"-o would replace {output}, which is an input. Name another file.")
-    output.parent.mkdir(parents=True, exist_ok=True)
+def _files_read_by(pipeline: Pipeline) -> Iterator[str | Path]:
+    if pipeline.state_folder:
+        yield pipeline.state_folder / "checkpoint*"
+    for source in pipeline.sources:
+        named = getattr(source.options, "path", [])
+        for path in named if isinstance(named, list) else [named]:
+            if isinstance(path, str | Path):  # a plugin's `path` may be anything
+                yield path

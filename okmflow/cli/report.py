@@ -8,7 +8,7 @@ import typer
 
 from okmflow.cli.arguments import PipelineFile
 from okmflow.cli.messages import log
-from okmflow.cli.models import Key, StageName, from_saved_stage, prepare_output
+from okmflow.cli.models import Key, StageName, from_saved_stage
 from okmflow.errors import missing_extra
 
 
@@ -24,11 +24,10 @@ def report(
     if not (find_spec("matplotlib") and find_spec("jinja2")):
         raise missing_extra("okmflow report", "report")
     model, novel_rows = from_saved_stage(
-        pipeline, stage, lambda saved: (saved.model(key), saved.novel_rows(key))
+        pipeline, stage, lambda saved: (saved.model(key), saved.novel_rows(key)), output
     )
     from okmflow.analysis.report.page import render
 
-    prepare_output(output, pipeline)
     title = pipeline.stem if key is None else f"{pipeline.stem}: {key}"
     output.write_text(render(title, model, novel_rows), encoding="utf-8")
     log.info("Wrote %s.", output)

@@ -18,7 +18,7 @@ from okmflow.tables import printable
 from .projection import Projection
 
 MOST_DOTS = 2000
-_MOST_NUMBERED = 40
+MOST_NUMBERED = 40
 _INK, _MUTED, _ACCENT, _MARK = "#1c2430", "#667085", "#3563c9", "#d9730d"
 _PALETTE = (
     *("#3563c9", "#e8833a", "#2a9d78", "#d6455d", "#8a5cc7"),
@@ -26,7 +26,6 @@ _PALETTE = (
 )
 _STYLE = {
     "svg.fonttype": "none",  # the browser draws the text, in any script
-    "svg.hashsalt": "okmflow",  # the same model gives the same page
     "text.parse_math": False,  # a column may have dollar signs in its name
     "font.size": 9,
     "text.color": _INK,
@@ -53,7 +52,11 @@ def color(cluster: int) -> str:
 @contextmanager
 def style() -> Iterator[None]:
     """Draw inside this, so that the user's own matplotlib settings play no part."""
-    with matplotlib.style.context(_STYLE, after_reset=True), warnings.catch_warnings():
+    with (
+        matplotlib.style.context(_STYLE, after_reset=True),
+        warnings.catch_warnings(),
+        np.errstate(over="ignore"),  # a logarithmic axis tries ticks beyond the largest float
+    ):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
 
@@ -62,7 +65,7 @@ def clusters(model: OnlineCluster, view: Projection) -> str:
     """The summary's centers with areas by weight, and each cluster's number at its center."""
     figure = Figure((6.2, 4.6))
     axes = figure.subplots()
-    weights, labels = model.weights, model.clusters.labels
+    weights, solution = model.weights, model.clusters
     dots = np.flatnonzero(view.in_view)
     dots = dots[:: -(-len(dots) // MOST_DOTS)]
     dots = dots[np.argsort(-weights[dots], kind="stable")]  # so that none hides a smaller one
@@ -71,24 +74,27 @@ def clusters(model: OnlineCluster, view: Projection) -> str:
         view.centers[dots, 0],
         view.centers[dots, 1],
         s=4 + area * weights[dots],
-        c=[color(label) for label in labels[dots]],
+        c=[color(label) for label in solution.labels[dots]],
         alpha=0.55,
         edgecolors="white",
         linewidths=0.5,
         gid="centers",
     )
     axes.margins(0.08)
-    _number_clusters(axes, view, np.argsort(-model.clusters.sizes)[:_MOST_NUMBERED].tolist())
     axes.set(xlabel=printable(view.axes[0]), ylabel=printable(view.axes[1]))
     if model.n_features == 1:
-        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_ylim(len(solution.sizes) - 0.3, -0.7)
+        axes.yaxis.set_major_locator(_whole_numbers())
+    largest = np.argsort(-solution.sizes, kind="stable")[:MOST_NUMBERED]
+    _number_clusters(axes, view, largest[::-1].tolist())
     return _svg(figure, "clusters")
 
 
 def _number_clusters(axes: Axes, view: Projection, numbers: Sequence[int]) -> None:
     """A cluster beyond the view is marked at its edge, with a dashed ring."""
-    low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
+    low, high = np.sort([axes.get_xlim(), axes.get_ylim()]).T
     inset = (high - low) * 0.03
+    font = {"weight": "bold", "size": 9 if len(numbers) <= 12 else 6.5}
     for number in numbers:
         place = np.clip(view.clusters[number], low + inset, high - inset)
         ring = {
@@ -98,9 +104,7 @@ def _number_clusters(axes: Axes, view: Projection, numbers: Sequence[int]) -> No
             "linewidth": 1.6,
             "linestyle": "-" if (place == view.clusters[number]).all() else (0, (1.5, 1)),
         }
-        axes.text(
-            place[0], place[1], str(number), ha="center", va="center", weight="bold", bbox=ring
-        )
+        axes.text(place[0], place[1], str(number), font, ha="center", va="center", bbox=ring)
 
 
 def history(model: OnlineCluster) -> str:
@@ -115,13 +119,17 @@ def history(model: OnlineCluster) -> str:
     center_axes.fill_between(rows, centers, color=_ACCENT, alpha=0.08, linewidth=0)
     center_axes.set(xlabel="rows seen", ylabel="centers", xlim=(0, rows[-1]), ylim=(0, None))
     center_axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    center_axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=(1, 2, 5, 10)))
-    center_axes.yaxis.set_major_locator(MaxNLocator(3, integer=True, steps=(1, 2, 5, 10)))
+    center_axes.xaxis.set_major_locator(_whole_numbers(7))
+    center_axes.yaxis.set_major_locator(_whole_numbers(3))
     if scale_changes := model.scale_changes:
         for name, axes in ("loss", loss_axes), ("centers", center_axes):
             marks = axes.vlines(scale_changes, 0, 1, _MARK, "dashed", linewidth=0.9, clip_on=False)
             marks.set(transform=axes.get_xaxis_transform(), gid=f"scale-changes-{name}")
-        figure.legend([marks], ["scale change"], loc="outside upper right")
+            marks.set(zorder=1, alpha=1 if len(scale_changes) <= 8 else 0.45)
+        label = "scale change"
+        if model.n_scale_changes > len(scale_changes):
+            label = f"the last {len(scale_changes)} of {model.n_scale_changes:,} scale changes"
+        figure.legend([marks], [label], loc="outside upper right")
     figure.align_ylabels()
     return _svg(figure, "history")
 
@@ -135,8 +143,12 @@ def cost(costs: dict[int, float], k: int) -> str:
         axes.annotate(f"k = {k}", (k, costs[k]), (6, 8), textcoords="offset points", weight="bold")
     _fit_scale(axes, np.array(list(costs.values())))
     axes.set(xlabel="k", ylabel="cost per row")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=(1, 2, 5, 10)))
+    axes.xaxis.set_major_locator(_whole_numbers())
     return _svg(figure, "cost")
+
+
+def _whole_numbers(most: int = 10) -> MaxNLocator:
+    return MaxNLocator(most, integer=True, steps=(1, 2, 5, 10), min_n_ticks=1)
 
 
 def _fit_scale(axes: Axes, values: np.ndarray) -> None:
@@ -152,9 +164,9 @@ def _fit_scale(axes: Axes, values: np.ndarray) -> None:
 
 def _svg(figure: Figure, name: str) -> str:
     text = io.StringIO()
-    figure.savefig(
-        text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
-    )
+    no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+    with matplotlib.rc_context({"svg.hashsalt": name}):  # so the same model gives the same page
+        figure.savefig(text, format="svg", metadata=no_metadata)
     svg = text.getvalue()
     # Every figure numbers its groups from 1, and a page may not repeat an id.
     return re.sub(r'<g id="(?=[\w.]+_\d+")', f'<g id="{name}-', svg[svg.index("<svg") :])

@@ -46,6 +46,7 @@ def render(title: str, model: OnlineCluster, novel_rows: Sequence[NovelRow]) -> 
         centers_beyond=int((~view.in_view).sum()),
         share_beyond=model.weights[~view.in_view].sum() / model.weights.sum(),
         is_sampled=view.in_view.sum() > charts.MOST_DOTS,
+        most_numbered=charts.MOST_NUMBERED,
         novel_rows=novel_rows,
         novel_columns=list(dict.fromkeys(name for row in novel_rows for name in row.cells)),
     )
@@ -53,14 +54,17 @@ def render(title: str, model: OnlineCluster, novel_rows: Sequence[NovelRow]) -> 
 
 def cost_against_k(model: OnlineCluster) -> dict[int, float]:
     """The cost per row of the best clusters that the summary gives, from k = 1 to twice its k."""
+    if model.mode == "paper":  # every solve would condense its large summary anew
+        model = OnlineCluster.merge([model])
     most = min(max(2 * model.k, 10), model.n_centers)
     choices = {*np.linspace(1, most, _MOST_COSTS).round().astype(int).tolist(), min(model.k, most)}
     return {k: model.solve(k).cost_bound / model.weights.sum() for k in sorted(choices)}
 
 
 def _cell(text: str) -> str:
-    """Drop the trail of digits that a float's rounding leaves, as in 10.357019999999999."""
-    return f"{float(text):.12g}" if re.fullmatch(r"-?\d{1,6}\.\d{12,}", text) else text
+    """Drop a float's long trail of digits, as in 10.357019999999999. The tooltip has them all."""
+    is_long = re.fullmatch(r"-?\d{1,6}\.\d{10,}(e[-+]\d+)?", text)
+    return f"{float(text):.7g}" if is_long else text
 
 
 def _tint(deviation: float) -> str:

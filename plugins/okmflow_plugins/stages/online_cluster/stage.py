@@ -42,6 +42,7 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], MergingStage[ClusterOp
 
     def __init__(self, options: ClusterOptions, context: Context, state: Entries) -> None:
         super().__init__(options, context, state)
+        self.row_by_row = not options.learn
         self._labeller = Labeller(options, context, state)
         self._models = self._labeller.models
         self._grouper = self._labeller.grouper
@@ -80,7 +81,8 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], MergingStage[ClusterOp
         await to_thread.run_sync(self._models.adopt, findings)
 
     async def preview(self, batch: pa.RecordBatch) -> bool:
-        self._labeller.for_share()  # refuses what cannot be shared, before any worker starts
+        if self.options.learn:
+            self._labeller.for_share()  # refuses what cannot be shared, before any worker starts
         chosen = await to_thread.run_sync(self._grouper.settle_features, batch)
         await to_thread.run_sync(self._labeller.output_schema, batch)
         return chosen is not None
@@ -109,6 +111,8 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], MergingStage[ClusterOp
     def _describe(self, key: str | None) -> dict[str, Any]:
         models = self._models.by_key if key is None else {self._stored_key(key): self._model(key)}
         facts = {name: getattr(self._models.example, name) for name in MODEL_OPTIONS}
+        if facts["mode"] != "paper":
+            del facts["delta"]
         facts["features"] = list(self._feature_names() or ())
         facts |= _totals(models.values()) | {"clusters": [], "sizes": []}
         if self.options.by:

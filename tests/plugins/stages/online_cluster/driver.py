@@ -57,7 +57,7 @@ def blobs(rows=600, groups=3, seed=0, shuffled=True):
     group = np.arange(rows) * groups // rows
     if shuffled:
         draws.shuffle(group)
-    x, y = draws.standard_normal((2, rows)) + [30.0 * group, 40.0 * (group % 2)]
+    x, y = draws.normal([30.0 * group, 40.0 * (group % 2)])
     return pa.record_batch({"x": x, "y": y, "group": [f"g{each}" for each in group]})
 
 

@@ -1,0 +1,39 @@
+"""Keeps `-o` from replacing what a command reads."""
+
+import glob
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from okmflow.errors import PipelineError
+
+
+def prepare_output(output: Path, inputs: Iterable[str | Path], folder: Path = Path()) -> None:
+    """Make the folder for `-o`. `inputs` are files, folders and globs, which start at `folder`."""
+    if output.exists():
+        if not output.is_file():
+            what = "a folder" if output.is_dir() else "a pipe or a device"
+            raise PipelineError(f"-o names a file, and {output} is {what}.")
+        for pattern in inputs:
+            if _covers(os.path.expanduser(pattern), folder, output.resolve()):  # noqa: PTH111
+                raise PipelineError(
+                    f"-o would replace {output}, which is among the inputs. Name another file."
+                )
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise PipelineError(
+            f"-o cannot use {output.parent} as a folder: {error.strerror}."
+        ) from None
+
+
+def _covers(pattern: str, folder: Path, file: Path) -> bool:
+    if pattern.endswith(file.suffix.lower()):  # to the files source, `*.csv` means DATA.CSV too
+        spelled = pattern.removesuffix(file.suffix.lower()) + file.suffix
+    else:
+        spelled = pattern
+    matches = glob.glob(spelled, root_dir=folder, recursive=True)  # noqa: PTH207
+    return any(
+        path.exists() and any(map(path.samefile, (file, *file.parents)))
+        for path in (folder / name for name in (pattern, *matches))
+    )

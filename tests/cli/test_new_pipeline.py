@@ -1,0 +1,98 @@
+"""`okmflow new pipeline`: whatever it writes must run as it is."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import okmflow
+from okmflow import OkmflowError, PipelineError
+from okmflow.config import load
+from tests.cli.in_process import command
+from tests.plugins.stages.online_cluster.driver import Driver, blobs
+from tests.support import ROOT
+
+
+@pytest.fixture(autouse=True)
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def drafted(rows, data="rows.parquet"):
+    """The stage's options, once the pipeline has labelled every row."""
+    pq.write_table(pa.table(rows), data)
+    command("new", "pipeline", "jobs/new.yaml", "--from", data)
+    summary = okmflow.run("jobs/new.yaml")
+    assert (summary.rows_unlabelled, summary.warnings) == (0, [])
+    assert pq.read_table("jobs/out/new").num_rows == pa.table(rows).num_rows
+    return load("jobs/new.yaml").stages[0].options
+
+
+def test_poor_features_are_commented_out_with_the_reason():
+    poor = {
+        "line": range(600),
+        "userId": [5, 3] * 300,
+        "year": [2013] * 600,
+        "gust": [None, None, 1.5] * 200,
+    }
+    options = drafted(blobs().to_pydict() | poor)
+    assert (options.features, options.scale, options.k) == (["x", "y"], "standard", 8)
+    text = Path("jobs/new.yaml").read_text()
+    for line in "line  # looks like an id", "year  # never changes", "gust  # missing in 67%":
+        assert f"# - {line}" in text
+
+
+def test_any_name_survives_the_yaml():
+    names = [
+        "no",
+        "1e-3",
+        "a: b # c",
+        "${HOME}",
+        "{x}",
+        "*",
+        "é 温度 🌧",
+        "new\nline",
+        "\x1b",
+        "'\"",
+    ]
+    draws = np.random.default_rng(0)
+    rows = {name: draws.random(30) for name in names}
+    assert drafted(rows, data="my ${data} [1].parquet").features == names
+
+
+def test_embeddings_are_compared_by_direction():
+    options = drafted({"v": np.random.default_rng(0).random((40, 64)).tolist()})
+    assert (options.features, options.scale, options.k) == (["v"], "unit", 4)
+
+
+def test_labelled_rows_can_be_clustered_again():
+    options = drafted(Driver().label(blobs()))
+    assert (options.features, options.prefix) == (["x", "y"], "new_")
+
+
+def test_the_weather_file_gets_a_pipeline_that_labels_most_rows():
+    command("new", "pipeline", "new.yaml", "--from", ROOT / "pipelines/data/*.csv.gz")
+    summary = okmflow.run("new.yaml")
+    assert summary.rows_read == 26_115
+    assert summary.rows_unlabelled < 26_115 / 5
+
+
+def test_without_data_it_clusters_generated_rows():
+    command("new", "pipeline", "new.yaml")
+    assert okmflow.run("new.yaml").rows_written == {"parquet-1": 100_000}
+    with pytest.raises(PipelineError, match="exists already"):
+        command("new", "pipeline", "new.yaml")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(None, "no file or folder"), ("x,y\n", "no row"), ("a,b\nc,d\ne,f\n", "no numeric column")],
+)
+def test_data_that_cannot_be_clustered_leaves_no_file(content, message):
+    if content:
+        Path("rows.csv").write_text(content)
+    with pytest.raises(OkmflowError, match=message):
+        command("new", "pipeline", "new.yaml", "--from", "rows.csv")
+    assert not Path("new.yaml").exists()
