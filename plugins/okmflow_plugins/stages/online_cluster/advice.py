@@ -34,7 +34,7 @@ class Gaps:
         starts = np.cumsum([0, *(feature.length or 1 for feature in features[:-1])])
         are_numbers = np.abs(rows[~usable]) <= np.float64(_LARGEST)
         lacking = np.logical_or.reduceat(~are_numbers, starts, axis=1).sum(axis=0)
-        for index in np.flatnonzero(lacking):
+        for index in np.flatnonzero(lacking).tolist():
             self._lacking[features[index].name] += int(lacking[index])
 
     def to_bytes(self) -> bytes:
@@ -69,7 +69,7 @@ def mention_dominant_feature(
             variances += model.feature_variances
     if len(names) > 1 and variances.max() > _NEARLY_ALL * variances.sum():
         context.warn(
-            f"{names[variances.argmax()]!r} carries {variances.max() / variances.sum():.1%} of "
+            f"{names[int(variances.argmax())]!r} carries {variances.max() / variances.sum():.1%} of "
             "the variance, so it alone decides the clusters. Use `scale: standard` to weigh the "
             "features equally, or `exclude` it if it is an id or a time."
         )
