@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import pickle
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # Each has a level of its own. A task's error reaches the user through the driver.
 _DASK_LOGGERS = ("distributed", "distributed.client", "distributed.gc", "tornado.application")
+_SECONDS_TO_HEAR_A_STOP = 0.3
 
 
 class Cluster:
@@ -34,8 +36,14 @@ class Cluster:
 
     async def connect(self) -> None:
         """A stop need not wait for an address that does not answer, but must for new processes."""
-        if self._client is None:
+        if self._client is not None:
+            return
+        try:
             await run_sync(self._connect, abandon_on_cancel=self._workers is None)
+        except RunError:
+            # A signal to the whole group also ends workers that are starting. That is a stop.
+            await anyio.sleep(_SECONDS_TO_HEAR_A_STOP)
+            raise
 
     async def close(self) -> None:
         """Dask then drops the tasks that have not started."""
@@ -48,8 +56,11 @@ class Cluster:
             return self._client.submit(task, *arguments, pure=False, priority=priority)
 
     def share(self, value: object) -> Future:
-        """Send a value once for many tasks. Unlike scattered data, it outlives any worker."""
-        return self.submit(_same, value)
+        """Send a value once for many tasks. Unlike scattered data, it outlives any worker.
+
+        A worker without okmflow fails this task. Any other would end the worker, without a word.
+        """
+        return self.submit(pickle.loads, pickle.dumps(value))
 
     async def wait(self, future: Future) -> None:
         """Wait for a task, or raise its error, without fetching its result."""
@@ -86,15 +97,11 @@ def _client_of(target: object) -> Client:
 
     try:
         return Client(target, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, TypeError, ValueError) as error:
         raise RunError(
             f"cannot reach a Dask scheduler at {target}: {error}. "
             "Check the address, or start a local cluster with --workers."
         ) from error
-
-
-def _same(value: object) -> object:
-    return value
 
 
 @contextmanager
@@ -121,7 +128,9 @@ def _explained() -> Iterator[None]:
         elif isinstance(error, FutureCancelledError):
             cause = f"Dask cancelled a task ({error.reason})"
         else:
-            cause = f"Dask could not run a task: {type(error).__name__}: {error}"
-        raise RunError(
-            f"{cause.rstrip('.')}. The next run goes on from the last checkpoint."
-        ) from error
+            said = " ".join(str(error).split()).rstrip(".")
+            cause = (
+                f"Dask could not run a task ({type(error).__name__}: {said}). Check that the "
+                "scheduler and all workers have the driver's releases of okmflow and Dask"
+            )
+        raise RunError(f"{cause}. The next run goes on from the last checkpoint.") from error

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import psutil
 import pytest
+from distributed import Client
 
 import okmflow
 from tests.distributed.job import ROWS, Job
@@ -100,20 +101,17 @@ def test_workers_finish_a_killed_round_before_they_take_new_files(job, scheduler
     assert job.table().slice(0, FILES * ROWS) == undisturbed
 
 
-def test_a_plain_run_finishes_a_round_whose_task_is_still_running(
-    job, cluster, scheduler, undisturbed
-):
+def test_a_plain_run_finishes_a_round_whose_task_is_still_running(job, scheduler, undisturbed):
+    def running_tasks(dask_worker):
+        return dask_worker.state.executing_count
+
     kill_driver(job, "label", "--scheduler", scheduler)
     assert job.run().rows_read == (FILES - HELD) * (ROWS + 1)
     job.release()
-    with cluster.get_client() as client:
+    with Client(scheduler, set_as_default=False) as client:
         wait_until(lambda: not any(client.run(running_tasks).values()))
     job.assert_exactly_once()
     assert job.table() == undisturbed
-
-
-def running_tasks(dask_worker):
-    return dask_worker.state.executing_count
 
 
 def test_a_round_that_a_plain_run_began_is_finished_by_the_driver(job, scheduler):

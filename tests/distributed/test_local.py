@@ -66,7 +66,8 @@ def test_workers_end_with_a_killed_driver_that_showed_its_progress(job):
             while chunk := output.read(4096):
                 shown.extend(chunk)
 
-    threading.Thread(target=watch, daemon=True).start()
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
     environment = os.environ | {"TERM": "xterm"}
     with job.command("--workers", "1", stderr=terminal, env=environment) as driver:
         os.close(terminal)
@@ -76,6 +77,8 @@ def test_workers_end_with_a_killed_driver_that_showed_its_progress(job):
         driver.kill()
     assert worker in children
     assert have_ended(children)
+    watcher.join()
+    assert b"Warning" not in shown
     job.run()
     job.assert_exactly_once()
 

@@ -1,11 +1,13 @@
 """What cannot run on Dask is refused with the reason, and before any cluster is sought."""
 
+import importlib
 import socket
 import sys
 
 import anyio
 import dask.config
 import pytest
+from distributed import Client
 
 import okmflow
 from okmflow.distributed.cluster import Cluster
@@ -23,7 +25,7 @@ def silent_address():
     """A port that is taken, and at which nothing listens."""
     with socket.socket() as taken:
         taken.bind(("127.0.0.1", 0))
-        yield f"tcp://127.0.0.1:{taken.getsockname()[1]}"
+        yield f"127.0.0.1:{taken.getsockname()[1]}"
 
 
 @pytest.mark.usefixtures("no_cluster")
@@ -77,7 +79,9 @@ def test_no_cluster_is_sought_when_nothing_is_new(job):
     assert job.run(workers=2).rows_read == 0
 
 
-def test_a_scheduler_that_does_not_answer(job, silent_address):
+@pytest.mark.parametrize("scheme", ["tcp", "tls", "tpc"])
+def test_a_scheduler_that_cannot_be_reached(job, silent_address, scheme):
+    silent_address = f"{scheme}://{silent_address}"
     job.add_files(1)
     with (
         dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}),
@@ -112,6 +116,24 @@ def test_a_worker_of_another_release(job, scheduler, monkeypatch):
     monkeypatch.setitem(vars(okmflow), "__version__", "0.0.1")
     with pytest.raises(okmflow.RunError, match=r"the driver has 0\.0\.1"):
         job.run(scheduler=scheduler)
+
+
+def test_workers_that_cannot_import_okmflow(job, scheduler):
+    def hide():
+        sys.modules["hidden"] = importlib.import_module("okmflow.distributed.tasks")
+        sys.modules["okmflow.distributed.tasks"] = None
+
+    def restore():
+        sys.modules["okmflow.distributed.tasks"] = sys.modules.pop("hidden")
+
+    job.add_files(1)
+    with Client(scheduler, set_as_default=False) as client:
+        client.run(hide)
+        try:
+            with pytest.raises(okmflow.RunError, match=r"ModuleNotFoundError.*releases of okmflow"):
+                job.run(scheduler=scheduler)
+        finally:
+            client.run(restore)
 
 
 def test_a_worker_that_cannot_see_the_output_folder(job, scheduler, monkeypatch):
