@@ -4,6 +4,7 @@
 
 Runs are the real command, with the start and the end of its cluster included. Every process has
 one thread for arithmetic. The output holds only `id` and `cluster`, so that writing costs little.
+The input takes 1.6 GB in the temporary folder.
 """
 
 import argparse
@@ -92,7 +93,7 @@ def merge_rounds(summaries, workers):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=8_000_000)
+    parser.add_argument("--rows", type=int, default=12_000_000)
     rows_each = parser.parse_args().rows // ROW_GROUPS
     rows = rows_each * ROW_GROUPS
 
