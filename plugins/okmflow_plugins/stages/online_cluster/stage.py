@@ -1,6 +1,7 @@
 """The stage as the engine and the commands see it. The blocking work is done in worker threads."""
 
 from collections.abc import AsyncIterator, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,9 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], MergingStage[ClusterOp
         self._labeller = Labeller(options, context, state)
         self._models = self._labeller.models
         self._grouper = self._labeller.grouper
+        # malloc keeps a heap for each thread, so saving from just any worker thread would leave
+        # room for a copy of every model in each of them.
+        self._saver = ThreadPoolExecutor(1)
 
     async def open(self) -> None:
         await to_thread.run_sync(self._labeller.load)
@@ -56,9 +60,10 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], MergingStage[ClusterOp
         return await to_thread.run_sync(self._labeller.learn_and_label, batch)
 
     async def snapshot(self) -> None:
-        await to_thread.run_sync(self._labeller.save)
+        await to_thread.run_sync(lambda: self._saver.submit(self._labeller.save).result())
 
     async def close(self) -> None:
+        self._saver.shutdown(wait=False)
         self._labeller.advise()
 
     @property
