@@ -68,8 +68,9 @@ def mention_dominant_feature(
         if model.scale == "none" and model.n_seen >= _FEWEST_ROWS:
             variances += model.feature_variances
     if len(names) > 1 and variances.max() > _NEARLY_ALL * variances.sum():
+        name, share = names[int(variances.argmax())], variances.max() / variances.sum()
         context.warn(
-            f"{names[int(variances.argmax())]!r} carries {variances.max() / variances.sum():.1%} of "
-            "the variance, so it alone decides the clusters. Use `scale: standard` to weigh the "
-            "features equally, or `exclude` it if it is an id or a time."
+            f"{name!r} carries {share:.1%} of the variance, so it alone decides the clusters. "
+            "Use `scale: standard` to weigh the features equally, or `exclude` it if it is an id "
+            "or a time."
         )
