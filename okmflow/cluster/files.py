@@ -5,6 +5,9 @@ from pathlib import Path
 
 
 def replace_file(path: Path, content: bytes) -> None:
+    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+        path.write_bytes(content)
+        return
     path = path.resolve()  # a link stays a link
     draft = path.with_name(f".{os.urandom(8).hex()}.tmp")
     try:

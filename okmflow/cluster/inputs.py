@@ -48,7 +48,7 @@ def as_matrix(rows: Any) -> NDArray[Any]:
 def _numbers(values: Any, what: str) -> NDArray[Any]:
     try:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "biuf":
             return array

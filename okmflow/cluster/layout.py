@@ -17,6 +17,7 @@ WIDTH_STEP: Final = 8  # `width` is a multiple of this, so that no loop has a re
 SCREEN_STEP: Final = 32  # and the screen has room for a multiple of this many points
 TILE: Final = 4  # rows that are screened together
 CHUNK: Final = 32  # rows that are searched before any of them is learned
+LEAST_SHARED: Final = 6000  # values in a set of points, from which a second thread pays
 HISTORY: Final = 128
 KEPT_SCALE_CHANGES: Final = 64
 LEAST_VARIANCE: Final = 1e-300
@@ -25,9 +26,9 @@ _Struct = TypeVar("_Struct", bound=type[ctypes.Structure])
 
 
 def _struct(cls: _Struct) -> _Struct:
-    scalars = {int: ctypes.c_int64, bool: ctypes.c_bool, float: ctypes.c_double}
+    scalars: dict[Any, Any] = {int: ctypes.c_int64, bool: ctypes.c_bool, float: ctypes.c_double}
     cls._fields_ = [
-        (name, ctypes.c_void_p if get_origin(kind) is Annotated else scalars.get(kind, kind))
+        (name, ctypes.c_void_p if get_origin(kind) else scalars.get(kind, kind))
         for name, kind in cls.__annotations__.items()
     ]
     return cls
@@ -128,8 +129,9 @@ class Model(ctypes.Structure):
 
     is_pinned: bool
     fitted_at: int
-    cluster_loss: float
-    cluster_loss_at_fit: float
+    fitted_cost: float  # of the clusters over all rows, at the last fit
+    fitted_weight: float
+    loss_since_fit: float
 
     summary: Points
     clusters: Points
@@ -159,6 +161,24 @@ class Fit(ctypes.Structure):
 
 
 @_struct
+class Job(ctypes.Structure):
+    """A search that two threads can share."""
+
+    has_helper: bool
+    give_way: int  # the address of `sched_yield`
+    tickets: Integers  # these three are single numbers, each on a cache line of its own
+    unfinished: Integers
+    is_over: Integers
+
+    is_pairing: bool
+    points: int
+    count: int
+    rows: Floats
+    nearest: Integers
+    squared: Floats
+
+
+@_struct
 class Work(ctypes.Structure):
     """A call's arguments, and the scratch memory of the thread that makes it."""
 
@@ -177,7 +197,9 @@ class Work(ctypes.Structure):
     capacity: int
     rows: Floats
     vector: Floats
+    job: Job
     probe: Probe
+    second_probe: Probe
     partner: Integers
     merge_cost: Floats
     lightness: Singles  # 1 / weight

@@ -37,10 +37,9 @@ def merge(states: Sequence[State], settings: Settings) -> State:
     merged = merged.resized(merged.header.summary.count, len(metric))  # gives back the spare room
 
     model = merged.header
-    model.n_seen = model.faded_at = model.fitted_at = rows
+    model.n_seen = model.faded_at = rows
     model.total_loss = sum(header.total_loss for header in headers)
     model.next_id = sum(header.next_id for header in headers)
-    model.cluster_loss = model.cluster_loss_at_fit = sum(h.cluster_loss for h in headers)
     model.price = sum(header.price for header in headers if not header.is_paper)
     peaks = [header.peak_centers for header in headers if not header.is_paper]
     model.peak_centers = max(model.summary.count, *peaks, 0)

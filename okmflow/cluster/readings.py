@@ -86,7 +86,7 @@ class Readings:
     @property
     def feature_variances(self) -> FloatArray:
         """Of all rows, in the input's units."""
-        return calls.call("variances", self._fitted())["vector"][: self._features].copy()
+        return np.array(calls.call("variances", self._fitted())["vector"][: self._features])
 
     @property
     def pinned(self) -> bool:

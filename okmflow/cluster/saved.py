@@ -4,10 +4,11 @@ import json
 import struct
 import zlib
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
-from . import calls, layout
+from . import calls, inputs, layout
 from .settings import MODES, SCALES, Settings, checked
 from .state import SUMMARY_ARRAYS, State
 
@@ -25,7 +26,7 @@ _INTEGERS = (
     *("journal.count", "journal.stride", "journal.n_scale_changes"),
 )
 _FLOATS = (
-    *("total_loss", "price", "cluster_loss", "cluster_loss_at_fit"),
+    *("total_loss", "price", "fitted_cost", "fitted_weight", "loss_since_fit"),
     *("tracker.radius", "tracker.radius_at_tau", "typical.loss"),
 )
 _SCALARS = struct.Struct(f"<{len(_INTEGERS)}q{len(_FLOATS)}d")
@@ -35,6 +36,7 @@ _ARRAYS = (
     *("tracker.points", "tracker.points_at_tau"),
     *("journal.rows", "journal.losses", "journal.sizes", "journal.scale_changes"),
 )
+_LEAST_WEIGHT = 2.0**-64
 _scalars_of = attrgetter(*_INTEGERS, *_FLOATS)
 
 Names = tuple[str, ...] | None
@@ -102,16 +104,17 @@ def _parse(content: bytes) -> tuple[Settings, Names, State]:
         setattr(getattr(state.header, owner) if owner else state.header, field, value)
     for name in _ARRAYS:
         array = state.used(name)
-        array.flat = np.frombuffer(content, array.dtype, array.size, start)
+        array[...] = np.frombuffer(content, array.dtype, array.size, start).reshape(array.shape)
         start += array.nbytes
     if start != len(content):
         raise ValueError("its length is wrong")
+    _check_values(state)
     if features:
         calls.call("prepare", state)
     return settings, None if names is None else tuple(names), state
 
 
-def _check_sizes(settings: Settings, features: int, scalars: dict[str, int], length: int) -> None:
+def _check_sizes(settings: Settings, features: int, scalars: dict[str, Any], length: int) -> None:
     """The kernels trust these numbers to stay inside their arrays."""
     count, stride = scalars["summary.count"], scalars["journal.stride"]
     of_k = (scalars[name] for name in ("clusters.count", "tracker.count", "tracker.count_at_tau"))
@@ -125,5 +128,19 @@ def _check_sizes(settings: Settings, features: int, scalars: dict[str, int], len
         and scalars["journal.n_scale_changes"] >= 0
         and 0 <= scalars["n_seen"] < 2**62
         and stride > 0
+        and all(scalars[name] >= 0 for name in _FLOATS)
     ):
         raise ValueError("its sizes do not fit together")
+
+
+def _check_values(state: State) -> None:
+    """The kernels' loops end only for numbers that learning could have produced."""
+    weights, metric = state.used("summary.weight"), state.used("summary.metric")
+    places = ("summary.position", "summary.mean", "tracker.points", "tracker.points_at_tau")
+    least_weight = 0.0 if state.header.is_paper else _LEAST_WEIGHT
+    if not (
+        inputs.usable(np.concatenate([state.used(name) for name in places]) / 2, False).all()
+        and ((weights >= least_weight) & (weights < 2.0**63)).all()
+        and (metric == 1 if not state.header.is_standard else (metric > 0) & (metric < 1e151)).all()
+    ):
+        raise ValueError("it holds impossible values")

@@ -2,6 +2,7 @@
 
 import numpy as np
 from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_limits
 
 
 def separated(groups, length, features, seed=0):
@@ -16,4 +17,5 @@ def separated(groups, length, features, seed=0):
 
 
 def batch_cost(rows, k):
-    return KMeans(k, n_init=10, random_state=0).fit(rows).inertia_
+    with threadpool_limits(1):  # its threads spin, which is slow beside other tests
+        return KMeans(k, n_init=10, random_state=0).fit(rows).inertia_

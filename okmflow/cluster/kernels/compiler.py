@@ -79,6 +79,16 @@ def kernel(function: _Function) -> _Function:
     return function
 
 
+def emit(result: Any, arguments: tuple[Any, ...], build: Callable[..., Any]) -> tuple[Any, Any]:
+    """What an intrinsic returns: its signature, and `build(builder, *values)` as its code."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = build(builder, *values)
+        return context.get_dummy_value() if result is types.void else value
+
+    return result(*arguments), generate
+
+
 def object_code(entries: Container[Any], machine: Any) -> bytes:
     """One object file that exports each entry as `okmflow_NAME`, by numba's calling convention."""
     for function, symbol in _symbols.items():

@@ -3,11 +3,12 @@
 from okmflow.cluster.layout import Work
 
 from .compiler import kernel
+from .crew import find_nearest, help_out
 from .fit import improve, polish
 from .learn import learn_rows, predict_rows
+from .pointers import model_at
 from .refresh import catch_up, measure_variances
-from .screen import rebuild, search
-from .simd import model_at
+from .screen import rebuild
 from .ward import condense
 
 
@@ -64,7 +65,7 @@ def assign(work: Work) -> None:
     model = model_at(work.model)
     summary = model.summary
     rebuild(model.clusters, work.probe)
-    search(model.clusters, summary.mean, summary.count, work.probe, work.fit.label, work.fit.gap)
+    find_nearest(model.clusters, summary.mean, summary.count, work.fit.label, work.fit.gap, work)
 
 
 @kernel
@@ -73,4 +74,15 @@ def variances(work: Work) -> None:
     measure_variances(model_at(work.model).summary, work.vector)
 
 
-ENTRIES = (learn, predict, learn_groups, predict_groups, prepare, shrink, fit, assign, variances)
+ENTRIES = (
+    learn,
+    predict,
+    learn_groups,
+    predict_groups,
+    prepare,
+    shrink,
+    fit,
+    assign,
+    variances,
+    help_out,
+)

@@ -3,12 +3,15 @@
 from okmflow.cluster.layout import WIDTH_STEP, Fit, Floats, Points, Work
 
 from .compiler import kernel
+from .crew import find_nearest, pair_up
+from .pointers import offset
 from .points import copy, distance, draw, position
-from .screen import rebuild, search
-from .simd import doubles, load, offset, store
-from .ward import cheapest, pair_up
+from .screen import rebuild
+from .simd import doubles, load, store
+from .ward import cheapest
 
 _POLISHES = 20
+_CASUAL_SWAPS = 2  # more than these in one live fit must each promise a sure gain
 
 
 @kernel
@@ -44,7 +47,7 @@ def lloyd(
         if step:
             recenter(summary, clusters, fit)
         rebuild(clusters, work.probe)
-        search(clusters, summary.mean, summary.count, work.probe, fit.label, fit.gap)
+        find_nearest(clusters, summary.mean, summary.count, fit.label, fit.gap, work)
         before, fit.cost = fit.cost, 0.0
         for index in range(summary.count):
             fit.cost += summary.weight[index] * fit.gap[index]
@@ -107,8 +110,8 @@ def improve(
     Unless the fit is thorough only a clear gain is kept, so that clusters keep their numbers.
     """
     fit, trial, k = work.fit, work.trial, clusters.count
-    steps, slack = (50, 1e-5) if is_thorough else (5, 1e-3)
-    margin = slack if is_thorough else 0.1 / (k if k > 10 else 10)
+    steps, slack = (30, 1e-4) if is_thorough else (5, 1e-3)
+    margin = 1e-6 if is_thorough else 0.1 / (k if k > 10 else 10)
     promise = 0.1 if is_thorough else 0.5
     lloyd(summary, clusters, fit, steps, slack, work)
     draws, swaps, is_paired = 0, 0, False
@@ -137,6 +140,8 @@ def improve(
             adopt(trial, clusters)
             lloyd(summary, clusters, fit, 0, slack, work)
             tries, swaps, is_paired = tries + 1, swaps + 1, False
+            if swaps == _CASUAL_SWAPS and not is_thorough:
+                promise = 2.0
 
 
 @kernel

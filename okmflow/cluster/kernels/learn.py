@@ -9,13 +9,14 @@ import math
 from okmflow.cluster.layout import CHUNK, HISTORY, Floats, Model, Work
 
 from .compiler import kernel
+from .crew import find_nearest
 from .novelty import is_repeat, novelty, observe
+from .pointers import as_integers, offset
 from .points import absorb, append, closest, distance, draw, position
 from .refresh import catch_up, refresh
 from .rows import gather
 from .scale import change_scale, track
-from .screen import place_appended, rebuild, search
-from .simd import as_integers, offset
+from .screen import place_appended, rebuild
 from .ward import condense
 
 # The columns of `work.output`.
@@ -35,7 +36,7 @@ def measure(model: Model, start: int, count: int, work: Work) -> None:
         nearest = as_integers(column(work, CENTER_ID if layer else CLUSTER, start))
         squared = column(work, ONLINE_LOSS if layer else CLUSTER_DISTANCE, start)
         if points.count:
-            search(points, work.rows, count, work.probe, nearest, squared)
+            find_nearest(points, work.rows, count, nearest, squared, work)
         else:
             for r in range(count):
                 nearest[r], squared[r] = 0, 0.0
@@ -107,7 +108,7 @@ def learn_row(model: Model, row: Floats, at: int, searched: int, work: Work) -> 
     report(model, at, center, loss, work)
     model.n_seen += 1
     model.total_loss += loss
-    model.cluster_loss += cluster_loss
+    model.loss_since_fit += cluster_loss
 
     if clusters.count < model.k and (cluster_loss > 0 or not is_intact) and not model.is_pinned:
         append(clusters, row, clusters.count, model.n_seen)
@@ -132,6 +133,17 @@ def learn_row(model: Model, row: Floats, at: int, searched: int, work: Work) -> 
     if not is_repeat(summary, center, row) and loss > 0:
         observe(model.typical, loss)
     return is_intact and summary.count <= model.max_centers
+
+
+@kernel
+def make_room(model: Model, work: Work) -> None:
+    """Merge until an eighth of the places is free."""
+    catch_up(model.summary, work)
+    cost = condense(model.summary, model.max_centers - (model.max_centers + 7) // 8, work)
+    model.summary.screen.is_sound = False
+    # A center that costs much less than this to merge would not outlast the next round.
+    if cost / 2 > model.price:
+        model.price = cost / 2
 
 
 @kernel
@@ -161,15 +173,13 @@ def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
             if summary.count > model.max_centers:
                 if model.is_paper:
                     return
-                catch_up(summary, work)
-                condense(summary, model.max_centers - (model.max_centers + 7) // 8, work)
-                summary.screen.is_sound = False
+                make_room(model, work)
             if summary.count > model.peak_centers:
                 model.peak_centers = summary.count
             if model.n_seen & (model.journal.stride - 1) == 0:
                 keep_journal(model)
         start += done
-        if done == until_refresh:
+        if done == until_refresh or model.tracker.tau == model.n_seen:
             refresh(model, work)
         for layer in range(2):
             points = summary if layer else model.clusters

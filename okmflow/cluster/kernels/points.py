@@ -5,7 +5,8 @@ import numpy as np
 from okmflow.cluster.layout import WIDTH_STEP, Floats, Points
 
 from .compiler import kernel
-from .simd import doubles, load, offset, store, total
+from .pointers import offset
+from .simd import doubles, load, store, total
 
 REMOVED = -1.0  # the weight of a point until `close_gaps`
 # Only a tiny deviation under `scale: standard` gets here. Sums of such losses still fit a float.

@@ -8,11 +8,13 @@ from .compiler import kernel
 from .fit import improve
 from .points import REMOVED, close_gaps, copy
 from .screen import rebuild
-from .simd import doubles, load, store
+from .simd import doubles, load, store, total
 
 _IDLE_HALF_LIVES = 12  # after which a center is dropped: however far it lies, it must not hold on
 _UNITS_PERIOD = 256
 _FAILED_SWAPS = 3
+_REFIT_GROWTH = 1 / 16
+_REFIT_EXCESS = 0.005
 
 
 @kernel
@@ -27,8 +29,6 @@ def fade(model: Model) -> None:
     for j in range(0, summary.count * summary.width, WIDTH_STEP):
         store(summary.error, j, load(summary.error, j) * doubles(factor))
     close_gaps(summary)
-    model.cluster_loss *= factor
-    model.cluster_loss_at_fit *= factor
     # Below the typical loss, nearly every row would be selected.
     if model.price * factor > model.typical.loss:
         model.price *= factor
@@ -40,6 +40,18 @@ def total_weight(points: Points) -> float:
     for index in range(points.count):
         weight += points.weight[index]
     return weight
+
+
+@kernel
+def own_error(points: Points) -> float:
+    """The squared distances of all rows to the means of the points that hold them."""
+    errors = doubles(0.0)
+    for start in range(0, points.count * points.width, points.width):
+        for j in range(0, points.width, WIDTH_STEP):
+            metric = load(points.metric, j)
+            errors = errors + load(points.error, start + j) * metric * metric
+    error: float = total(errors)
+    return error
 
 
 @kernel
@@ -81,12 +93,16 @@ def is_refit_due(model: Model) -> bool:
     rows = model.n_seen - model.fitted_at
     if model.is_pinned:
         return False
-    if 0 < model.half_life < rows + model.period:
+    if model.tracker.tau == model.n_seen or 0 < model.half_life < rows + model.period:
         return True
     # A refit costs as much as searching for several summaries' worth of rows.
     if rows < model.summary.count // 2 and not model.is_paper:
         return False
-    return rows >= 0.01 * model.n_seen or model.cluster_loss > 1.01 * model.cluster_loss_at_fit
+    if rows >= _REFIT_GROWTH * model.n_seen:
+        return True
+    # The fitted cost is the measure, and not the loss so far, which one outlier could swamp.
+    expected = rows / model.fitted_weight
+    return model.loss_since_fit > model.fitted_cost * (expected + _REFIT_EXCESS)
 
 
 @kernel
@@ -94,7 +110,9 @@ def refit(model: Model, work: Work) -> None:
     copy(model.summary.metric, model.clusters.metric, model.summary.width)
     seed = model.seed ^ (model.n_seen << 20)
     improve(model.summary, model.clusters, seed, _FAILED_SWAPS, False, work)
-    model.fitted_at, model.cluster_loss_at_fit = model.n_seen, model.cluster_loss
+    model.fitted_at, model.loss_since_fit = model.n_seen, 0.0
+    model.fitted_cost = work.fit.cost + own_error(model.summary)
+    model.fitted_weight = total_weight(model.summary)
 
 
 @kernel

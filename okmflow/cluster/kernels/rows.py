@@ -5,7 +5,7 @@ import math
 from okmflow.cluster.layout import Model, Work
 
 from .compiler import kernel
-from .simd import as_singles, offset
+from .pointers import as_singles, offset
 
 
 @kernel

@@ -7,8 +7,8 @@ import numpy as np
 from okmflow.cluster.layout import KEPT_SCALE_CHANGES, Floats, Model, Work
 
 from .compiler import kernel
+from .pointers import offset
 from .points import REMOVED, append, close_gaps, closest, copy, distance, hand_over, join, position
-from .simd import offset
 
 
 @kernel

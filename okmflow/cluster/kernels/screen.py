@@ -16,6 +16,7 @@ import numpy as np
 from okmflow.cluster.layout import TILE, WIDTH_STEP, Floats, Integers, Points, Probe, Singles
 
 from .compiler import kernel
+from .pointers import offset
 from .points import closest, copy, distance, position
 from .simd import (
     LANES,
@@ -27,7 +28,6 @@ from .simd import (
     lowest_bit,
     minimum,
     multiply_add,
-    offset,
     singles,
     store,
     total,

@@ -1,4 +1,4 @@
-"""Vector registers and raw pointers as numba values.
+"""Vector registers as numba values.
 
 Sums run in an order that is spelled out here, so results do not depend on the processor. Only the
 float32 screen, whose answers are checked, may fuse a multiplication with an addition.
@@ -14,9 +14,9 @@ from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from okmflow.cluster.layout import SCREEN_STEP, WIDTH_STEP, Floats, Integers, Model, Singles
+from okmflow.cluster.layout import SCREEN_STEP, WIDTH_STEP, Floats, Singles
 
-from .compiler import numba_type
+from .compiler import emit, numba_type
 
 # The screen keeps a tile of such vectors in registers, and only AVX-512 has room for the longer.
 LANES = SCREEN_STEP if llvm.get_host_cpu_features().get("avx512f") else SCREEN_STEP // 2
@@ -38,16 +38,6 @@ _DOUBLES = _Vector(ir.DoubleType(), WIDTH_STEP)
 _SINGLES = _Vector(ir.FloatType(), LANES)
 _VECTOR_AT = {numba_type(Floats): _DOUBLES, numba_type(Singles): _SINGLES}
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-
-
-def _emit(result: Any, arguments: tuple[Any, ...], build: Callable[..., Any]) -> tuple[Any, Any]:
-    """What an intrinsic returns: its signature, and `build(builder, *values)` as its code."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = build(builder, *values)
-        return context.get_dummy_value() if result is types.void else value
-
-    return result(*arguments), generate
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -81,35 +71,13 @@ def _smaller(builder: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def offset(_: Any, pointer: Any, index: Any) -> Any:
-    return _emit(pointer, (pointer, types.int64), lambda b, start, i: b.gep(start, [i]))
-
-
-def _reinterpretation(source: Any, target: Any) -> Any:
-    @intrinsic
-    def convert(_: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            change = builder.inttoptr if source is int else builder.bitcast
-            return change(values[0], context.get_value_type(signature.return_type))
-
-        return numba_type(target)(numba_type(source)), generate
-
-    return convert
-
-
-model_at = _reinterpretation(int, Model)
-as_singles = _reinterpretation(Floats, Singles)
-as_integers = _reinterpretation(Floats, Integers)
-
-
-@intrinsic
 def load(_: Any, pointer: Any, index: Any) -> Any:
     vector = _VECTOR_AT[pointer]
 
     def build(builder: Any, start: Any, i: Any) -> Any:
         return builder.load(_address(builder, start, i, vector.ir), align=4)
 
-    return _emit(vector, (pointer, types.int64), build)
+    return emit(vector, (pointer, types.int64), build)
 
 
 @intrinsic
@@ -121,22 +89,22 @@ def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
             value = builder.fptrunc(value, ir.VectorType(ir.FloatType(), WIDTH_STEP))
         builder.store(value, _address(builder, start, i, value.type), align=4)
 
-    return _emit(types.void, (pointer, types.int64, vector), build)
+    return emit(types.void, (pointer, types.int64, vector), build)
 
 
 @intrinsic
 def doubles(_: Any, value: Any) -> Any:
-    return _emit(_DOUBLES, (types.float64,), lambda b, x: _spread(b, x, _DOUBLES.ir))
+    return emit(_DOUBLES, (types.float64,), lambda b, x: _spread(b, x, _DOUBLES.ir))
 
 
 @intrinsic
 def singles(_: Any, value: Any) -> Any:
-    return _emit(_SINGLES, (types.float32,), lambda b, x: _spread(b, x, _SINGLES.ir))
+    return emit(_SINGLES, (types.float32,), lambda b, x: _spread(b, x, _SINGLES.ir))
 
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    return _emit(types.float64, (_DOUBLES,), lambda b, x: _fold(b, x, b.fadd))
+    return emit(types.float64, (_DOUBLES,), lambda b, x: _fold(b, x, b.fadd))
 
 
 @intrinsic
@@ -144,12 +112,12 @@ def least(_: Any, vector: Any) -> Any:
     def build(builder: Any, value: Any) -> Any:
         return _fold(builder, value, lambda a, b: _smaller(builder, a, b))
 
-    return _emit(types.float32, (_SINGLES,), build)
+    return emit(types.float32 if vector is _SINGLES else types.float64, (vector,), build)
 
 
 @intrinsic
 def minimum(_: Any, a: Any, b: Any) -> Any:
-    return _emit(a, (a, a), _smaller)
+    return emit(a, (a, a), _smaller)
 
 
 @intrinsic
@@ -157,7 +125,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     def build(builder: Any, *values: Any) -> Any:
         return _call(builder, f"llvm.fmuladd.v{LANES}f32", _SINGLES.ir, *values)
 
-    return _emit(_SINGLES, (_SINGLES,) * 3, build)
+    return emit(_SINGLES, (_SINGLES,) * 3, build)
 
 
 @intrinsic
@@ -168,17 +136,17 @@ def lanes_at_most(_: Any, vector: Any, limit: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES))
         return builder.zext(bits, _INT64)
 
-    return _emit(types.int64, (_SINGLES, _SINGLES), build)
+    return emit(types.int64, (_SINGLES, _SINGLES), build)
 
 
 @intrinsic
 def count_bits(_: Any, bits: Any) -> Any:
-    return _emit(types.int64, (types.int64,), lambda b, x: b.ctpop(x))
+    return emit(types.int64, (types.int64,), lambda b, x: b.ctpop(x))
 
 
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
-    return _emit(types.int64, (types.int64,), lambda b, x: b.cttz(x, ir.IntType(1)(0)))
+    return emit(types.int64, (types.int64,), lambda b, x: b.cttz(x, ir.IntType(1)(0)))
 
 
 def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:

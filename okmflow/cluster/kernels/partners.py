@@ -1,0 +1,62 @@
+"""Each point's cheapest merge, found exactly behind the float32 screen."""
+
+import numpy as np
+
+from okmflow.cluster.layout import TILE, Points, Probe, Work
+
+from .compiler import kernel
+from .pointers import offset
+from .points import REMOVED, distance, position
+from .screen import UNDERFLOW, bound, rounding
+from .simd import LANES, lanes_at_most, least, load, lowest_bit, minimum, singles, store
+
+_ROUNDING = 1 + 2.0**-20  # of the few float32 steps from a bound on a distance to one on a cost
+
+
+@kernel
+def merge_cost(points: Points, a: int, b: int) -> float:
+    squared = distance(points, position(points, a), position(points, b))
+    return float(squared / (1 / points.weight[a] + 1 / points.weight[b]))
+
+
+@kernel
+def choose_partner(points: Points, index: int, r: int, probe: Probe, work: Work) -> None:
+    """Find a point's cheapest merge, the first of equals. Row r of the probe has its bounds."""
+    bounds, norm = offset(probe.bounds, r * probe.stride), probe.norms[r]
+    limit = np.inf
+    if norm < np.inf:
+        bounds[index] = np.inf
+        shift = singles((1 - 2 * rounding(points)) * norm - UNDERFLOW)
+        own, lowest = singles(work.lightness[index]), singles(np.inf)
+        for block in range(0, points.count, LANES):
+            costs = (load(bounds, block) + shift) / (load(work.lightness, block) + own)
+            store(bounds, block, costs)
+            lowest = minimum(costs, lowest)
+        limit = least(lowest)
+    else:
+        for block in range(0, points.count, LANES):
+            store(bounds, block, singles(0.0))
+    # The lowest bound's true cost is the limit for a second look.
+    for _ in range(2):
+        work.partner[index], work.merge_cost[index] = index, np.inf
+        for block in range(0, points.count, LANES):
+            passed = lanes_at_most(load(bounds, block), singles(limit))
+            while passed:
+                other = block + lowest_bit(passed)
+                passed &= passed - 1
+                if other < points.count and other != index and points.weight[other] != REMOVED:
+                    cost = merge_cost(points, index, other)
+                    if cost < work.merge_cost[index]:
+                        work.partner[index], work.merge_cost[index] = other, cost
+        if limit == np.inf:
+            break
+        limit = work.merge_cost[index] * points.screen.zoom**2 * _ROUNDING + UNDERFLOW
+
+
+@kernel
+def choose_partners(points: Points, start: int, end: int, probe: Probe, work: Work) -> None:
+    for first in range(start, end, TILE):
+        size = TILE if first + TILE <= end else end - first
+        bound(points, position(points, first), size, probe)
+        for r in range(size):
+            choose_partner(points, first + r, r, probe, work)

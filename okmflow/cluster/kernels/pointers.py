@@ -1,0 +1,61 @@
+"""Pointer arithmetic, casts and atomic operations, which numba lacks."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from okmflow.cluster.layout import Floats, Integers, Model, Points, Singles
+
+from .compiler import emit, numba_type
+
+_ORDER = "seq_cst"
+
+
+@intrinsic
+def offset(_: Any, pointer: Any, index: Any) -> Any:
+    return emit(pointer, (pointer, types.int64), lambda b, start, i: b.gep(start, [i]))
+
+
+def _cast(source: Any, target: Any, instruction: str) -> Any:
+    @intrinsic
+    def convert(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind = context.get_value_type(signature.return_type)
+            return getattr(builder, instruction)(values[0], kind)
+
+        return numba_type(target)(numba_type(source)), generate
+
+    return convert
+
+
+model_at = _cast(int, Model, "inttoptr")
+points_at = _cast(int, Points, "inttoptr")
+address_of = _cast(Points, int, "ptrtoint")
+as_singles = _cast(Floats, Singles, "bitcast")
+as_integers = _cast(Floats, Integers, "bitcast")
+
+
+@intrinsic
+def atomic_get(_: Any, pointer: Any) -> Any:
+    return emit(types.int64, (pointer,), lambda b, place: b.load_atomic(place, _ORDER, 8))
+
+
+@intrinsic
+def atomic_set(_: Any, pointer: Any, value: Any) -> Any:
+    return emit(types.void, (pointer, types.int64), lambda b, p, x: b.store_atomic(x, p, _ORDER, 8))
+
+
+@intrinsic
+def atomic_add(_: Any, pointer: Any, value: Any) -> Any:
+    """Returns the value before."""
+    arguments = (pointer, types.int64)
+    return emit(types.int64, arguments, lambda b, place, x: b.atomic_rmw("add", place, x, _ORDER))
+
+
+@intrinsic
+def call_at(_: Any, address: Any) -> Any:
+    """Call a C function that takes no argument."""
+    kind = ir.FunctionType(ir.IntType(32), []).as_pointer()
+    return emit(types.void, (types.int64,), lambda b, place: b.call(b.inttoptr(place, kind), []))

@@ -1,0 +1,138 @@
+"""Results are exact, and depend on nothing but the rows and their order."""
+
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from okmflow import OnlineCluster
+from okmflow.cluster import predict_groups, update_groups
+from okmflow_plugins.sources.generate import generate
+from tests.cluster.exact import bursts
+
+pytestmark = pytest.mark.filterwarnings("ignore::okmflow.cluster.GrowthWarning")
+
+LENGTH = 700
+OPTIONS = [
+    {"mode": "paper"},
+    {"mode": "paper", "scale": "unit"},
+    {},
+    {"max_centers": 12},
+    {"max_centers": 40, "scale": "standard"},
+    {"max_centers": 40, "scale": "unit"},
+    {"max_centers": 20, "half_life": 30},
+    {"max_centers": 70, "half_life": 300, "scale": "standard"},
+]
+# Each is hard on a float32 screen in its own way.
+STREAMS = {
+    "ordinary": lambda r, shape: r.standard_normal(shape),
+    "ties": lambda r, shape: r.integers(1, 5, shape) * 1.0,
+    "near ties": lambda r, shape: r.integers(1, 5, shape) + 1e-9 * r.standard_normal(shape),
+    "a huge offset": lambda r, shape: 1.7e12 + r.standard_normal(shape),
+    "tight and far apart": lambda r, shape: 1e9 * r.integers(3, size=shape) + r.random(shape),
+    "beyond float32": lambda r, shape: 1e139 * r.random(shape),
+    "below float32": lambda r, shape: 1e-100 * r.standard_normal(shape),
+    "below float64's squares": lambda r, shape: 1e-162 * r.integers(1, 30, shape),
+    "every magnitude": lambda r, shape: r.random(shape) * 10 ** r.uniform(-130, 130, (shape[0], 1)),
+    "bursts": lambda r, shape: bursts(14, shape[0] // 14, shape[1], seed=r.integers(99)),
+}
+seeds = st.integers(0, 2**32)
+
+
+def stream(name, seed, features):
+    return STREAMS[name](np.random.default_rng(seed), (LENGTH, features))
+
+
+def bits(*results):
+    return [np.concatenate(column).tobytes() for column in zip(*results, strict=True)]
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@given(
+    name=st.sampled_from(list(STREAMS)),
+    seed=seeds,
+    features=st.sampled_from([1, 3, 9]),
+    cuts=st.lists(st.tuples(st.integers(0, LENGTH), st.booleans()), max_size=12),
+)
+def test_any_split_with_any_reload_gives_the_same_bits(options, name, seed, features, cuts):
+    rows = stream(name, seed, features)
+    whole, split = (OnlineCluster(4, seed=seed, **options) for _ in range(2))
+    expected, results, start = whole.update(rows), [], 0
+    for end, reloads in [*sorted(cuts), (LENGTH, True)]:
+        results.append(split.update(rows[start:end]))
+        split, start = OnlineCluster.from_bytes(split.to_bytes()) if reloads else split, end
+    assert bits(*results) == bits(expected)
+    assert all(np.isfinite(column).all() for column in expected)
+    assert split.to_bytes() == whole.to_bytes()
+    assert split.solve().centers.tobytes() == whole.solve().centers.tobytes()
+
+
+def assert_nearest(row, centers, index, squared):
+    plain = ((centers - row) ** 2).sum(axis=1)
+    assert squared == pytest.approx(plain.min(), rel=1e-14, abs=0)
+    assert plain[index] == pytest.approx(plain.min(), rel=1e-14, abs=0)
+    return plain
+
+
+@pytest.mark.parametrize("options", [{"mode": "paper"}, {}, {"max_centers": 40}], ids=str)
+@pytest.mark.parametrize("features", [2, 19])
+@pytest.mark.parametrize("name", STREAMS)
+def test_each_loss_is_the_distance_to_the_centers_before_the_row(name, features, options):
+    rows, model = stream(name, 0, features), OnlineCluster(4, **options)
+    expected = model.copy().update(rows)
+    model.update(rows[:1])
+    for t, row in enumerate(rows[1:], start=1):
+        index = model.center_ids.tolist().index(expected.center_id[t])
+        plain = assert_nearest(row, model.centers, index, expected.online_loss[t])
+        if name == "ties" and "mode" in options:  # whole numbers, so that no rounding decides
+            assert index == plain.argmin()
+        if t % 20 == 0 and "squares" not in name:
+            squared = expected.cluster_distance[t] ** 2
+            assert_nearest(row, model.clusters.centers, expected.cluster[t], squared)
+        model.update([row])
+
+
+@pytest.mark.skipif(os.cpu_count() == 1, reason="needs a second core")
+def test_a_second_thread_changes_no_bit(monkeypatch):
+    rows, outcomes, helpers = generate(features=100, rows=6000), [], []
+    start = threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda self: helpers.append(start(self)))
+    for threads in (1, 2):
+        monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
+        model = OnlineCluster(70)
+        outcomes.append((bits(model.update(rows), model.predict(rows)), model.to_bytes()))
+        assert bool(helpers) == (threads > 1)
+    assert outcomes[0] == outcomes[1]
+
+
+def test_threads_may_share_a_model():
+    rows, model = generate(features=3, rows=40_000), OnlineCluster(5)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(model.update, np.split(rows, 400)))
+    assert model.weights.sum() == len(rows)
+    np.testing.assert_allclose(model.feature_variances, rows.var(axis=0))
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_models_in_a_group_learn_as_they_would_alone(options):
+    random = np.random.default_rng(0)
+    grouped, alone = ([OnlineCluster(3, **options) for _ in range(5)] for _ in range(2))
+    for _ in range(6):
+        bounds = np.cumsum([0, *random.integers(1, [3, 9, 40, 90, 200])])
+        rows = random.standard_normal((bounds[-1], 3))
+        pairs = list(zip(alone, np.split(rows, bounds[1:-1]), strict=True))
+        assert bits(update_groups(grouped, rows, bounds)) == bits(*(m.update(x) for m, x in pairs))
+        assert bits(predict_groups(grouped, rows, bounds)) == bits(
+            *(m.predict(x) for m, x in pairs)
+        )
+    assert [model.to_bytes() for model in grouped] == [model.to_bytes() for model in alone]
+
+
+@pytest.mark.parametrize("bounds", [[0, 4], [0, 2, 5], [1, 2, 4], [0, 5, 4], [0, 0, 4]], ids=str)
+def test_a_group_refuses_bounds_that_do_not_divide_its_rows(bounds):
+    with pytest.raises(ValueError, match="bounds"):
+        update_groups([OnlineCluster(2), OnlineCluster(2)], np.ones((4, 2)), bounds)
