@@ -81,7 +81,7 @@ class Readings:
     @property
     def units(self) -> FloatArray:
         """What each feature is divided by before a distance is taken."""
-        return 1 / self._state.used("summary.metric")
+        return np.asarray(1 / self._state.used("summary.metric"))
 
     @property
     def feature_variances(self) -> FloatArray:

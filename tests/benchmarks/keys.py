@@ -9,8 +9,6 @@ by the run's own clock, which leaves out the start of Python and the imports.
 
 import argparse
 import json
-import os
-import subprocess
 import tempfile
 from pathlib import Path
 
@@ -18,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tests.benchmarks.measuring import run_process
 from tests.support import COMMAND, write_pipeline
 
 GROUPS = 4
@@ -47,14 +46,14 @@ def measure(folder, name, **options):
         "checkpoint": {"path": f"{name}/state"},
     }
     summary_file = folder / f"{name}.json"
-    command = [*COMMAND, "run", write_pipeline(folder, pipeline), "--summary", summary_file]
-    _, status, usage = os.wait4(subprocess.Popen(command, stderr=subprocess.DEVNULL).pid, 0)
+    usage = run_process(
+        *COMMAND, "run", write_pipeline(folder, pipeline), "--summary", summary_file
+    )
     summary = json.loads(summary_file.read_text())
-    assert status == 0, summary["error"]
     return {
         "speed": summary["rows_read"] / summary["seconds"],
-        "cpu": usage.ru_utime + usage.ru_stime,
-        "memory": usage.ru_maxrss * 1024,
+        "cpu": usage.cpu,
+        "memory": usage.memory,
         "state": sum(path.stat().st_size for path in (folder / name).glob("state/checkpoint*")),
     }
 
