@@ -19,6 +19,7 @@ from okmflow_plugins.sources.socket.endpoints import bound
 from okmflow_plugins.sources.socket.inbox import Inbox, IntakeOver, Sender
 from okmflow_plugins.sources.socket.intake import Acceptor, DatagramReceiver, keep_connected
 from okmflow_plugins.sources.socket.options import SocketOptions
+from okmflow_plugins.sources.socket.reader import SenderReader
 from okmflow_plugins.sources.socket.tls import ssl_context
 
 Loop = Callable[[], Awaitable[None]]
@@ -138,6 +139,6 @@ class SocketSource(LiveSource[SocketOptions]):
 
     def _reader(self, sender: Sender) -> LiveReader:
         if sender not in self._readers:
-            reader = LiveReader(sender.origin, self.options, line_limit=self.options.max_line_bytes)
+            reader = SenderReader(sender.origin, self.options)
             self._readers[sender], self._senders[reader] = reader, sender
         return self._readers[sender]

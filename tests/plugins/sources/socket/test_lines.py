@@ -125,11 +125,51 @@ def test_a_client_that_sends_no_text_at_all_harms_no_other(serve, form, junk):
     assert served.rows() == [{"n": 1, "x": 2}]
 
 
-def test_on_bad_row_fail_ends_the_run(serve):
-    served = serve(on_bad_row="fail")
+@pytest.mark.parametrize(
+    ("start", "advice"),
+    [
+        (b"n\tx\n1\t1,234\n", "Set `decimal`"),
+        (b"<html>\n<body>\n", "an HTML page"),
+        ("n,x\n1,2\n".encode("utf-16-be"), "set `encoding`"),
+        (b"\n" * 64 + b"# nothing yet\n", "hold no row"),
+    ],
+    ids=["decimal mark", "html", "utf-16", "no row"],
+)
+def test_a_table_that_cannot_be_read_goes_to_the_rejects_whole(serve, start, advice):
+    served = serve(format="csv", ack=True)
     with served.client() as client:
-        client.send(b'{"n": 1}\noops\n')
-        with pytest.raises(RunError, match=r":2: this row cannot be read"):
+        client.send(start)
+        client.await_ack(start.count(b"\n"))
+        client.send(b"2\t5\n")
+        assert client.half_close() == [{"ack": start.count(b"\n") + 1}]
+    with served.client() as client:
+        client.send(b"n,x\n3,4\n")
+        client.await_ack(2)
+    assert served.rows() == [{"n": 3, "x": 4}]
+    assert served.rejects()[-1]["raw"] == "2\t5"
+    assert all(advice in reject["reason"] for reject in served.rejects())
+
+
+def test_with_the_names_given_a_sender_carries_on_after_a_bad_start(serve):
+    served = serve(format="csv", header=["n", "x"], ack=True)
+    with served.client() as client:
+        client.send(b"\0\1\2\n")
+        client.await_ack(1)
+        client.send(b"# readings\n1,2\n3,4\n")
+        client.await_ack(4)
+    assert served.rows() == [{"n": 1, "x": 2}, {"n": 3, "x": 4}]
+    assert [reject["line"] for reject in served.rejects()] == [1]
+
+
+@pytest.mark.parametrize(
+    ("form", "data", "error"),
+    [("jsonl", b'{"n": 1}\noops\n', ":2: this row cannot be read"), ("csv", b"\0\n", "not text")],
+)
+def test_on_bad_row_fail_ends_the_run(serve, form, data, error):
+    served = serve(format=form, on_bad_row="fail")
+    with served.client() as client:
+        client.send(data)
+        with pytest.raises(RunError, match=error):
             served.run.result()
 
 
