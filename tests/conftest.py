@@ -3,6 +3,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from okmflow import OnlineCluster
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -21,3 +23,8 @@ def shared():
     if not folder.is_dir():
         pytest.skip("../shared is absent")
     return folder
+
+
+def pytest_sessionstart(session):
+    """Compile the kernels once, and not in every worker and child process at the same time."""
+    OnlineCluster(1).update([[0.0]])

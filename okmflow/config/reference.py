@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import string
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -67,7 +68,8 @@ def _forms(schema: dict[str, Any], definitions: dict[str, Any]) -> Iterator[dict
 
 def _words(form: dict[str, Any], definitions: dict[str, Any]) -> str:
     if "enum" in form or "const" in form:
-        return ", ".join(map(_shown, form.get("enum") or [form["const"]]))
+        choices = map(_shown, form.get("enum") or [form["const"]])
+        return ", ".join(f'"{each}"' if each in string.punctuation else each for each in choices)
     if form.get("format") == "path":
         return "path"
     if form.get("x-okmflow"):

@@ -12,8 +12,8 @@ import pytest
 
 from okmflow import PipelineError
 from okmflow.cli.new_plugin import plugin
+from tests.shell import Shell
 from tests.support import ROOT
-from tests.testing.author import Shell
 
 
 def test_the_package_installs_passes_its_tests_and_runs(tmp_path):

@@ -1,10 +1,12 @@
-"""A plugin author's shell: a new virtual environment that borrows this one's packages."""
+"""Follows the manual in a new virtual environment that borrows this one's packages."""
 
 import os
+import re
 import site
 import subprocess
 import venv
 from pathlib import Path
+from typing import NamedTuple
 
 from tests.support import ROOT
 
@@ -14,6 +16,18 @@ pip() { python -m pip "$@" --no-index --no-build-isolation --no-deps; }
 pytest() { python -m pytest "$@"; }
 okmflow() { python -m okmflow "$@"; }
 """
+
+
+class Block(NamedTuple):
+    file: str
+    """Named at the end of the sentence before the block; empty if it is no file."""
+    language: str
+    text: str
+
+
+def blocks(page):
+    pattern = r"(?:`([\w/]+\.\w+)`:\n\n)?^```(\w+)\n(.*?)^```$"
+    return [Block(*found) for found in re.findall(pattern, page, re.M | re.S)]
 
 
 class Shell:

@@ -2,28 +2,15 @@
 
 import inspect
 import re
-from typing import NamedTuple
 
 from okmflow import plugin, testing
 from okmflow.plugin import hooks
+from tests.shell import Shell, blocks
 from tests.support import ROOT
-from tests.testing.author import Shell
 
 REFERENCE = (ROOT / "docs/plugins.md").read_text(encoding="utf-8")
 TUTORIAL = (ROOT / "docs/plugin-tutorial.md").read_text(encoding="utf-8")
 EXAMPLE = ROOT / "plugins/okmflow-example"
-
-
-class Block(NamedTuple):
-    file: str
-    """Named at the end of the sentence before the block; empty if it is no file."""
-    language: str
-    text: str
-
-
-def blocks(page):
-    pattern = r"(?:`([\w/]+\.\w+)`:\n\n)?^```(\w+)\n(.*?)^```$"
-    return [Block(*found) for found in re.findall(pattern, page, re.M | re.S)]
 
 
 def test_the_tutorial_ends_with_the_files_of_the_example():
