@@ -55,6 +55,8 @@ class Parcel:
     """How many lines of each stream are accounted for, up to and including this parcel."""
     ended: list[LiveReader] = field(default_factory=list)
     size: int = 0
+    is_last: bool = False
+    """Nothing more has arrived, which spares asking a thread for the next parcel."""
 
     def has_room_for(self, piece: Piece) -> bool:
         if piece.batch is None or not self.batches:
@@ -96,6 +98,9 @@ class LiveSource(Source[OptionsT]):
     def handing_over(self, parcel: Parcel) -> None:
         """Called once for each yield, just before it."""
 
+    def resting_until(self, time: float) -> None:
+        """Called when `receive` will not be, before this time."""
+
     def read(self) -> AsyncIterator[pa.RecordBatch]:
         return self._batches(stopping=False)
 
@@ -110,11 +115,14 @@ class LiveSource(Source[OptionsT]):
                 self._record(parcel)
                 self.handing_over(parcel)
                 yield batch
+                if parcel.is_last:
+                    break
             await anyio.sleep_until(next_look)
             if not (arrivals := await self.receive(stopping)):
                 return
             if sum(len(arrival.data) for arrival in arrivals) < _TRICKLE_BYTES:
                 next_look = anyio.current_time() + _TRICKLE_INTERVAL
+                self.resting_until(next_look)
             self._parcels = _parcels(arrivals, self._types)
 
     def _parse_next(self) -> tuple[Parcel, pa.RecordBatch] | None:
@@ -147,6 +155,7 @@ def _parcels(arrivals: Iterable[Arrival], types: Types) -> Iterator[Parcel]:
         if arrival.ending:
             parcel.ended.append(arrival.reader)
     if parcel.lines or parcel.ended:
+        parcel.is_last = True
         yield parcel
 
 

@@ -54,6 +54,8 @@ class Inbox:
         self._waits: set[anyio.CancelScope] = set()
         self._stopped_at: float | None = None
         self._bytes_left = math.inf
+        self.next_take = -math.inf
+        """Nothing is taken before this time, so a trickle need not be read line by line."""
 
     def admit(self, origin: str) -> Sender:
         sender = Sender(origin)

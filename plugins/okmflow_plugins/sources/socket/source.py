@@ -92,6 +92,9 @@ class SocketSource(LiveSource[SocketOptions]):
             for each in await self._inbox.take()
         ]
 
+    def resting_until(self, time: float) -> None:
+        self._inbox.next_take = time
+
     def handing_over(self, parcel: Parcel) -> None:
         self._yielded += 1
         if self.options.ack:

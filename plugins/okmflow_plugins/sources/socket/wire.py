@@ -28,7 +28,10 @@ class Wire(ByteStream):
             try:
                 chunk = self._socket.recv(max_bytes)
             except BlockingIOError:
-                await self._inbox.readable(self._socket)
+                if self._inbox.next_take > anyio.current_time():
+                    await anyio.sleep_until(self._inbox.next_take)
+                else:
+                    await self._inbox.readable(self._socket)
             else:
                 if not chunk:
                     self.at_end = True
