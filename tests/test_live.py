@@ -1,5 +1,6 @@
 """Live pipelines as real processes: the alert example, signals and kills."""
 
+import json
 import os
 import re
 import shutil
@@ -7,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 from random import Random
 
 import pyarrow.parquet as pq
@@ -16,9 +18,10 @@ from standardwebhooks import Webhook
 import okmflow
 from okmflow.errors import RunError
 from tests.live import PATIENCE, SECRET, Client, Receiver, announced_port, lines, process, running
-from tests.support import ROOT, wait_until, write_pipeline
+from tests.support import ROOT, okmflow_command, wait_until, write_pipeline
 
 SOURCE = {"type": "socket", "listen": "tcp://127.0.0.1:0", "ack": True}
+STAGE = {"type": "online_cluster", "k": 3}
 
 
 @pytest.fixture(autouse=True)
@@ -44,6 +47,7 @@ def test_the_alert_example_posts_the_unusual_reading(tmp_path, receiver):
         with Client.to_port(announced_port(child)) as client:
             client.send(usual + lines([3000], temp=90, humid=5))
             assert client.half_close()[-1] == {"ack": 3001}
+        wait_until(lambda: any(row["n"] == 3000 for row in receiver.rows()))
         child.terminate()
         assert child.wait(PATIENCE) == 0
 
@@ -55,10 +59,8 @@ def test_the_alert_example_posts_the_unusual_reading(tmp_path, receiver):
 
 def test_sigterm_drains_past_idle_clients_and_a_dead_receiver(tmp_path, receiver):
     def pipeline(source, url):
-        sink = {"type": "webhook", "url": url}
-        return write_pipeline(
-            tmp_path, {"sources": [source], "sinks": [sink], "checkpoint": {"every": "0.05s"}}
-        )
+        steps = {"sources": [source], "stages": [STAGE], "sinks": [{"type": "webhook", "url": url}]}
+        return write_pipeline(tmp_path, steps | {"checkpoint": {"every": "0.05s"}})
 
     with socket.socket() as dead:
         dead.bind(("127.0.0.1", 0))
@@ -76,8 +78,39 @@ def test_sigterm_drains_past_idle_clients_and_a_dead_receiver(tmp_path, receiver
     assert b"Undelivered rows: 10" in said
     assert b"hush" not in said
 
-    okmflow.run(pipeline({"type": "generate", "rows": 1}, receiver.url))
-    assert [row.get("n") for row in receiver.rows()] == [*range(10), None]
+    (tmp_path / "more.jsonl").write_bytes(lines([10]))
+    okmflow.run(pipeline({"type": "files", "path": "more.jsonl"}, receiver.url))
+    assert [row["n"] for row in receiver.rows()] == list(range(11))
+
+
+def test_a_failing_run_shows_and_stores_no_secret(tmp_path, receiver):
+    sink = {
+        "type": "webhook",
+        "url": receiver.url.replace("//", "//me:hush-password@") + "/hush-path?key=${KEY}",
+        "secret": SECRET,
+        "headers": {"X-Key": "hush-header"},
+        "max_rows": 1,
+    }
+    source = SOURCE | {"token": "hush-token"}
+    path = write_pipeline(tmp_path, {"sources": [source], "stages": [STAGE], "sinks": [sink]})
+    receiver.answers += ["hang up", 400, 401]
+    settings = os.environ | {"KEY": "hush-query", "OKMFLOW_TRACEBACK": "1"}
+    with process("run", path, "--summary", tmp_path / "summary.json", env=settings) as child:
+        port = announced_port(child)
+        for token in (b"hush-wrong\n", b"hush-token\n"):
+            with Client.to_port(port) as client:
+                client.send(token + lines(range(2)))
+                client.line()
+        assert child.wait(PATIENCE) == 1
+        said = child.stdout.read() + child.stderr.read()
+
+    assert receiver.requests[-1].path == "/hook/hush-path?key=hush-query"
+    written = [file for file in tmp_path.rglob("*") if file.is_file() and file != path]
+    stored = b"".join(map(Path.read_bytes, written))
+    assert b"HTTP 401" in said
+    assert all(trace in stored for trace in (b"HTTP 400", b"HTTP 401", b"okmflow.rows"))
+    for secret in (b"hush-", SECRET.removeprefix("whsec_").encode()):
+        assert secret not in said + stored
 
 
 def test_a_second_signal_exits_at_once_and_keeps_what_was_acknowledged(tmp_path):
@@ -123,9 +156,8 @@ def test_the_receiver_in_the_docs_prints_only_signed_rows():
 
 def test_after_kills_every_acknowledged_line_is_in_each_output_once(tmp_path, receiver):
     sinks = [{"type": "parquet", "path": "out"}, {"type": "webhook", "url": receiver.url}]
-    pipeline = write_pipeline(
-        tmp_path, {"sources": [SOURCE], "sinks": sinks, "checkpoint": {"every": "0.02s"}}
-    )
+    steps = {"sources": [SOURCE], "stages": [STAGE], "sinks": sinks}
+    pipeline = write_pipeline(tmp_path, steps | {"checkpoint": {"every": "0.02s"}})
     acknowledged, sent = [], 0
     for last_run in (False, False, True):
         with process("run", pipeline) as child, Client.to_port(announced_port(child)) as client:
@@ -134,7 +166,7 @@ def test_after_kills_every_acknowledged_line_is_in_each_output_once(tmp_path, re
             acknowledged += range(sent, sent + 2000)
             sent += 2000
             if last_run:
-                wait_until(lambda last=sent - 1: {"n": last} in receiver.rows())
+                wait_until(lambda last=sent - 1: last in (row["n"] for row in receiver.rows()))
                 child.terminate()
                 assert child.wait(PATIENCE) == 0
             else:  # die with a message unanswered and more lines on their way
@@ -145,9 +177,12 @@ def test_after_kills_every_acknowledged_line_is_in_each_output_once(tmp_path, re
                 sent += 4000
                 child.send_signal(signal.SIGKILL)
 
-    stored = pq.read_table(tmp_path / "out")["n"].to_pylist()
+    table = pq.read_table(tmp_path / "out")
+    stored = table["n"].to_pylist()
     assert stored == sorted(set(stored))
     assert set(stored) >= set(acknowledged)
-    assert [row["n"] for row in receiver.rows()] == stored
+    assert receiver.rows() == table.to_pylist()
+    [model] = json.loads(okmflow_command("inspect", pipeline, "--json").stdout)["stages"]
+    assert model["n_seen"] == len(stored)
     bodies = {(request.id, request.body) for request in receiver.requests}
     assert len(dict(bodies)) == len(bodies) <= len(receiver.requests) - 2

@@ -16,7 +16,12 @@ from okmflow.errors import RunError
 from tests.live import PATIENCE, lines, process, rejects_in, running
 from tests.support import write_pipeline
 
-ECHO = {"sources": [{"type": "stdin"}], "sinks": [{"type": "stdout"}], "checkpoint": False}
+LABELLING = {
+    "sources": [{"type": "stdin"}],
+    "stages": [{"type": "online_cluster", "k": 2}],
+    "sinks": [{"type": "stdout"}],
+    "checkpoint": {"every": "1h"},  # so that no row can owe its way out to a checkpoint
+}
 
 
 @pytest.fixture
@@ -129,11 +134,12 @@ def test_a_terminal_ends_at_one_ctrl_d(pipeline, output, monkeypatch):
             assert run.result().rows_read == 2
 
 
-def test_each_line_is_labelled_while_the_pipe_stays_open_until_ctrl_c(tmp_path):
-    labelling = ECHO | {"stages": [{"type": "online_cluster", "k": 2}]}
-    with process("run", write_pipeline(tmp_path, labelling), bufsize=0) as child:
+@pytest.mark.parametrize(("header", "line"), [(b"", b'{"n": %d}\n'), (b"n,x\n", b"%d,0.5\n")])
+def test_each_line_is_labelled_while_the_pipe_stays_open_until_ctrl_c(tmp_path, header, line):
+    with process("run", write_pipeline(tmp_path, LABELLING), bufsize=0) as child:
+        child.stdin.write(header)
         for n in range(3):
-            child.stdin.write(lines([n]))
+            child.stdin.write(line % n)
             row = json.loads(child.stdout.readline())
             assert (row["n"], "novelty" in row) == (n, True)
         child.send_signal(signal.SIGINT)
@@ -147,10 +153,10 @@ def test_a_reader_that_leaves_ends_the_run_quietly(tmp_path):
             while True:
                 stream.write(lines(range(1000)))
 
-    with process("run", write_pipeline(tmp_path, ECHO), bufsize=0) as child:
+    with process("run", write_pipeline(tmp_path, LABELLING), bufsize=0) as child:
         writer = threading.Thread(target=write_for_ever, args=(child.stdin,))
         writer.start()
-        assert json.loads(child.stdout.readline()) == {"n": 0}
+        assert json.loads(child.stdout.readline())["n"] == 0
         child.stdout.close()
         assert child.wait(PATIENCE) == 0
         assert b"Traceback" not in child.stderr.read()

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 from okmflow.errors import PipelineError, RunError
-from tests.live import Client, lines
+from tests.live import PATIENCE, Client, lines
 
 
 def test_a_row_flows_once_its_line_is_complete_without_a_checkpoint(serve):
@@ -91,7 +91,7 @@ def test_nothing_is_acknowledged_while_a_sink_has_yet_to_take_it(serve):
         with pytest.raises(TimeoutError):
             client.socket.recv(1, socket.MSG_PEEK)
         served.sink.stalled = False
-        client.socket.settimeout(60)
+        client.socket.settimeout(PATIENCE)
         client.await_ack(1)
 
 
@@ -196,7 +196,8 @@ def test_a_line_cut_off_by_a_reset_makes_no_row(serve):
     assert served.numbers() == [1]
 
 
-def test_a_stop_takes_what_was_sent_and_acknowledges_whole_lines_only(serve):
+def test_a_stop_takes_what_was_sent_and_acknowledges_whole_lines_only(serve, monkeypatch):
+    monkeypatch.setattr("okmflow_plugins.sources.socket.inbox.LAST_CALL_SECONDS", PATIENCE)
     served = serve(ack=True, every="1h")
     with served.client() as idle, served.client() as client:
         client.send(lines(range(50_000)) + b'{"n": 5')
@@ -237,7 +238,7 @@ def test_a_stalled_sink_slows_the_sender_and_loses_nothing(serve):
                 sent += client.socket.send(line[sent % len(line) :])
         assert sent < 64e6
         served.sink.stalled = False
-        client.socket.settimeout(60)
+        client.socket.settimeout(PATIENCE)
         client.send(line[sent % len(line) :])
         assert client.half_close()[-1] == {"ack": sent // len(line) + 1}
     assert len(served.numbers()) == sent // len(line) + 1
