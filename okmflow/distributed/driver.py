@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 from contextlib import aclosing
 from typing import TYPE_CHECKING, TypeVar, cast
 
@@ -86,7 +87,7 @@ class Driver:
         await self._connect()
         portions = _portions(plan)
         briefing = self._cluster.share(Briefing.of(self._session))
-        learning = deque(self._cluster.submit(tasks.learn, briefing, each) for each in portions)
+        learning = self._hand_out(tasks.learn, briefing, portions)
         merged = self._merge(briefing, list(learning))
         while learning:
             await self._cluster.wait(learning.popleft())
@@ -110,6 +111,15 @@ class Driver:
             both.start_soon(run_sync, _fill_kernel_cache)
             await self._cluster.connect()
 
+    def _hand_out(
+        self, task: Callable[[Briefing, Portion], object], briefing: Future, portions: list[Portion]
+    ) -> deque[Future]:
+        """Results are taken in the plan's order, so the earliest are the most urgent."""
+        return deque(
+            self._cluster.submit(task, briefing, portion, priority=-place)
+            for place, portion in enumerate(portions)
+        )
+
     def _merge(self, briefing: Future, summaries: list[Future]) -> Future:
         """A tree of merges on the workers, so that the driver receives one summary."""
         while len(summaries) > 1:
@@ -126,11 +136,7 @@ class Driver:
         if intake.stopping.is_set():
             return False
         briefing = self._cluster.share(Briefing.of(self._session, await self._invite(intake)))
-        # Outcomes are committed in the plan's order, so the earliest are the most urgent.
-        labelling = deque(
-            self._cluster.submit(tasks.label, briefing, portion, priority=-place)
-            for place, portion in enumerate(portions)
-        )
+        labelling = self._hand_out(tasks.label, briefing, portions)
         while labelling:
             outcome = None
             async with cancelled_by(intake.stopping):
