@@ -15,6 +15,7 @@ import anyio
 import pyarrow as pa
 
 from okmflow.plugin import Reject, Source
+from okmflow.tables import OPEN_SCHEMA
 from okmflow_plugins.reading import LiveReader, Piece, ReadOptions, Types
 
 _PARCEL_BYTES = 4 << 20
@@ -83,6 +84,11 @@ class LiveSource(Source[OptionsT]):
     def finite(self) -> bool:
         return False
 
+    @property
+    def columns_may_follow(self) -> bool:
+        """Whether later rows may bring a column, so that its absence is no mistake of the user."""
+        return True
+
     async def open(self) -> None:
         stored = self.state.get("types")
         self._types = Types.from_json(json.loads(stored)) if stored else Types()
@@ -128,9 +134,11 @@ class LiveSource(Source[OptionsT]):
     def _parse_next(self) -> tuple[Parcel, pa.RecordBatch] | None:
         if (parcel := next(self._parcels, None)) is None:
             return None
-        if len(parcel.batches) > 1:
-            return parcel, pa.concat_batches(parcel.batches)
-        return parcel, parcel.batches[0] if parcel.batches else _NO_ROWS
+        batches = parcel.batches or [_NO_ROWS]
+        batch = pa.concat_batches(batches) if len(batches) > 1 else batches[0]
+        if self.columns_may_follow:
+            batch = batch.replace_schema_metadata(OPEN_SCHEMA)
+        return parcel, batch
 
     def _record(self, parcel: Parcel) -> None:
         for reject in parcel.rejects:

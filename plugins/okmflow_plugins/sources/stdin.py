@@ -41,6 +41,10 @@ class StdinSource(LiveSource[StdinOptions]):
         self._reader = LiveReader("stdin", options)
         self._ending: Ending | None = None
 
+    @property
+    def columns_may_follow(self) -> bool:
+        return self._reader.layout is None or self._reader.layout.format != "csv"
+
     async def open(self) -> None:
         await super().open()
         try:

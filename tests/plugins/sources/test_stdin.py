@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import okmflow
-from okmflow.errors import RunError
+from okmflow.errors import PipelineError, RunError
 from tests.live import PATIENCE, lines, process, rejects_in, running
 from tests.support import write_pipeline
 
@@ -107,6 +107,17 @@ def test_bad_lines_are_rejected_with_their_numbers(pipeline, redirect, tmp_path)
     assert okmflow.run(pipeline()).rows_read == 3
     [reject] = rejects_in(tmp_path / "state")
     assert (reject["origin"], reject["line"], reject["raw"]) == ("stdin", 2, "oops")
+
+
+def test_a_named_column_may_come_later_in_json_but_not_in_csv(pipeline, redirect, output):
+    filtered = pipeline() | {"stages": [{"type": "filter", "where": "x > 1 or n == 1"}]}
+    redirect(b"n,y\n1,2\n")
+    with pytest.raises(PipelineError, match="no column 'x'"):
+        okmflow.run(filtered)
+    redirect(lines([1, 2]))
+    assert "no row so far has 'x'" in " ".join(okmflow.run(filtered).warnings)
+    assert output().to_pylist() == [{"n": 1}]
+    assert b"okmflow.schema" not in (output().schema.metadata or {})
 
 
 def test_types_hold_from_one_run_to_the_next(pipeline, redirect, output):

@@ -14,13 +14,13 @@ def serve(tmp_path, caplog):
     """Starts a run from a socket source with the given options, by default on a free TCP port."""
     caplog.set_level(logging.INFO, logger="okmflow")
 
-    def start(every="0.02s", **options):
+    def start(every="0.02s", where=None, **options):
         if "connect" not in options:
             options.setdefault("listen", "tcp://127.0.0.1:0")
         pipeline = {
             "plugins": [str(Path(__file__).with_name("collect.py"))],
             "sources": [{"type": "socket", **options}],
-            "sinks": [{"type": "collect"}],
+            "sinks": [{"type": "collect"} | ({"where": where} if where else {})],
             "checkpoint": {"path": str(tmp_path / "state"), "every": every} if every else False,
         }
         caplog.clear()

@@ -150,6 +150,20 @@ def test_a_table_that_cannot_be_read_goes_to_the_rejects_whole(serve, start, adv
     assert all(advice in reject["reason"] for reject in served.rejects())
 
 
+@pytest.mark.parametrize(
+    ("form", "other", "usual"),
+    [("jsonl", b'{"ping": 1}\n', b'{"n": 5}\n'), ("csv", b"a,b\n1,2\n", b"n,b\n5,6\n")],
+)
+def test_a_first_client_without_the_named_column_harms_no_other(serve, form, other, usual):
+    served = serve(format=form, ack=True, where="n > 1")
+    for data in (other, usual):
+        with served.client() as client:
+            client.send(data)
+            client.await_ack(data.count(b"\n"))
+    assert served.numbers() == [5]
+    assert "no row so far has 'n'" in " ".join(served.run.stop().warnings)
+
+
 def test_with_the_names_given_a_sender_carries_on_after_a_bad_start(serve):
     served = serve(format="csv", header=["n", "x"], ack=True)
     with served.client() as client:
