@@ -86,7 +86,7 @@ def throughput(server, lines):
         return lines / (time.perf_counter() - start), lines / (cpu_seconds(child) - cpu)
 
 
-def delays(server, seconds=15, rate=1000):
+def delays(server, seconds=10, rate=1000):
     """Milliseconds from when a line is due until it is read from stdout, and the CPU's load."""
     lines = sample_lines(rate + seconds * rate)
     warm_up, lines = lines[:rate], lines[rate:]
@@ -109,7 +109,7 @@ def delays(server, seconds=15, rate=1000):
     return *np.percentile(late, [50, 99, 100]), load
 
 
-def stalled(seconds=20):
+def stalled(seconds=12):
     """Four clients send all they can to a sink that takes nothing."""
     print("\n| stalled sink | seconds | MB sent | resident MB |\n|---|---:|---:|---:|")
     with Receiver() as receiver:
@@ -180,12 +180,8 @@ def main():
     print(f"| {CLIENTS} clients | lines a second | lines a CPU second |\n|---|---:|---:|")
     parquet = {"type": "parquet", "path": "out"}
     for name, server, lines in (
-        (
-            "okmflow, to Parquet, acknowledged once durable",
-            okmflow_server(parquet, True),
-            4_000_000,
-        ),
-        ("asyncio and MiniBatchKMeans, keeping nothing", peer_server("nothing"), 800_000),
+        ("okmflow, to Parquet, with acks", okmflow_server(parquet, ack=True), 3_000_000),
+        ("asyncio and MiniBatchKMeans, keeping nothing", peer_server("nothing"), 240_000),
     ):
         print("| {} | {:,.0f} | {:,.0f} |".format(name, *throughput(server, lines)))
 
