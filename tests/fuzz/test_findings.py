@@ -6,6 +6,7 @@ from tests.fuzz.targets import TARGETS
 
 FINDINGS = {
     "minus zero lost its sign": ("records", b'\x06{"a":-0,"b":1.5}\n{"a":-0,"b":-0}'),
+    "a negative radius doubled for ever": ("model", bytes.fromhex("e8f900dd00cec4efff22")),
 }
 
 

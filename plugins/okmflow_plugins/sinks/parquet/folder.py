@@ -34,6 +34,7 @@ class Folder:
         # Staging beside the folder keeps it clean, for Polars and for whoever empties it. But it
         # must not leave the pipeline's own folder, which may be moved.
         self._inside = self.path / "parts"
+        self._probe = self.path / f".{self._owner}.tmp"
         self._beside = self._inside if base.resolve().is_relative_to(self.path) else self.path
 
     def create(self) -> None:
@@ -97,7 +98,7 @@ class Folder:
         try:
             probe = beside.new_file()
             probe.touch()
-            probe.rename(self.path / f".{probe.name}").unlink()
+            probe.replace(self._probe).unlink()
         except OSError:
             with suppress(OSError):
                 beside.discard()
@@ -107,6 +108,8 @@ class Folder:
 
     def sweep(self, *, fresh: bool) -> None:
         """Remove what killed runs left staged, and after `--fresh` what the old state held."""
+        with suppress(OSError):
+            self._probe.unlink()
         for target in {self._beside, self._inside}:
             sweep(target, forgotten=self.keeper if fresh else None, but=self.staging_places())
 
