@@ -26,6 +26,12 @@ log = logging.getLogger("okmflow")
 
 _ODD_SPACE = re.compile(r"[^\S \t]")  # as a copy from a web page or a document brings them
 _ORDINARY_SPACES = "The line holds a no-break or other unusual space. Type ordinary ones."
+_NO_TAGS = "tags are not supported. Put quotes around the value."
+_UNDEFINED = {
+    "alias": "this alias has no &anchor above it. "
+    'Put quotes around a value that starts with a star: "*.csv".',
+    "tag handle": _NO_TAGS,
+}
 _TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {
     _TAG + name
@@ -115,11 +121,15 @@ def _compose(text: str) -> Node | None:
             depth += isinstance(event, CollectionStartEvent) - isinstance(event, CollectionEndEvent)
             if depth > MAX_DEPTH:
                 raise _Refusal(line + 1, f"nested more than {MAX_DEPTH} deep.")
-        root: Node | None = YAML(typ="safe", pure=True).compose(text)
+        yaml = YAML(typ="safe", pure=True)
+        yaml.composer.warn_double_anchors = False  # valid YAML, and the warning quotes both lines
+        root: Node | None = yaml.compose(text)
     except MarkedYAMLError as error:
         # The library's own message quotes the line, which may hold a secret.
         line = error.problem_mark.line
         problem = ", ".join(filter(None, [error.context, error.problem]))
+        if undefined := re.search("undefined (alias|tag handle)", problem):  # which it quotes
+            raise _Refusal(line + 1, _UNDEFINED[undefined[1]]) from None
         # What the parser was reading when it failed may have begun on an earlier line.
         lines = text.split("\n")
         if error.context_mark and _ODD_SPACE.search(lines[error.context_mark.line]):
@@ -175,7 +185,7 @@ class _Builder:
                 f"aliases expand to more than {MAX_VALUES:,} values or {MAX_DEPTH} levels.",
             )
         if node.tag not in _PLAIN_TAGS:
-            raise _Refusal(_line_of(node), "tags are not supported. Put quotes around the value.")
+            raise _Refusal(_line_of(node), _NO_TAGS)
 
     def _mapping(self, node: MappingNode, place: Place, depth: int) -> dict[str, object]:
         values: dict[str, object] = {}

@@ -40,8 +40,10 @@ def explain(
         # Each branch of a union fails for itself. The one that got furthest is the one meant.
         if any(other[: len(place)] == place != other for other in by_place):
             continue
-        if findings[0]["type"] == "extra_forbidden":
-            valid = [*_keys_at(model, place[:-1]), *(other_keys if len(place) == 1 else ())]
+        valid = [*_keys_at(model, place[:-1]), *(other_keys if len(place) == 1 else ())]
+        if findings[0]["input"] is None and (slip := _slip(place, valid, findings[0]["type"])):
+            yield place, f"{subject} has {slip}"
+        elif findings[0]["type"] == "extra_forbidden":
             hint = suggest(str(place[-1]), valid)
             yield place, f"{subject} has no option {_dotted(place)!r}. {hint}".rstrip()
         elif findings[0]["type"] == "missing":
@@ -49,6 +51,18 @@ def explain(
         else:
             about = f"{_dotted(place)!r} of {subject}" if place else subject
             yield place, f"{about}: {_problem(findings)}"
+
+
+def _slip(place: Place, valid: list[str], finding: str) -> str | None:
+    """A key without a value may be a value itself, as in `{url:http://...}`, so it is not shown."""
+    key = place[-1] if place else None
+    if not isinstance(key, str) or key in valid:
+        return None
+    if joined := re.match(r"([A-Za-z_][\w-]*):(?!//)", key):
+        return f"no space after '{joined[1]}:'. Put one there."
+    if finding == "extra_forbidden" and key.isidentifier() and suggest(key, valid).endswith("?"):
+        return None
+    return "a key without a value. Write 'key: value', with quotes around a value that has a comma."
 
 
 def _place_of(finding: ErrorDetails, data: object) -> Place:

@@ -98,6 +98,27 @@ def test_a_secret_is_not_repeated_in_an_error(tmp_path, monkeypatch):
         assert "hunter2" not in "".join(mistakes(tmp_path, text))
 
 
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("url:http://h/hunter2", "no space after 'url:'"),
+        ("url http://h/hunter2", "a key without a value"),
+        ("http://h/hunter2", "a key without a value"),
+        ("url: http://h, secret: abc,hunter2", "a value that has a comma"),
+        ("url: http://h, headers: {X-Key:hunter2}", "no space after 'X-Key:'"),
+        ("url: http://h, headers: {Bearer hunter2}", "a key without a value"),
+        ("url: http://h, secret: *hunter2", "starts with a star"),
+        ("url: http://h, secret: !hunter2!a", "Put quotes around"),
+        ("url: &a http://h/hunter2, max_rows: &a many", "a whole number"),
+        ("url: http://h/hunter2, secrt: ", "Did you mean 'secret'?"),
+    ],
+)
+def test_a_secret_that_a_typo_made_into_syntax_is_not_repeated(tmp_path, recwarn, options, words):
+    said = "".join(mistakes(tmp_path, f"{SOURCE}sinks:\n  - {{type: webhook, {options} }}\n"))
+    assert words in said
+    assert "hunter2" not in said + "".join(str(warning.message) for warning in recwarn)
+
+
 def test_a_dictionary_names_the_place_by_its_keys():
     with pytest.raises(PipelineError, match=r"pipeline\['sources'\]\[0\]\['sed'\]: .*'seed'"):
         load({"sources": [{"type": "generate", "sed": 1}], "sinks": [{"type": "stdout"}]})
