@@ -21,6 +21,7 @@ from pathlib import Path
 import pyarrow.parquet as pq
 
 import okmflow
+import okmflow.cli.supervise  # the command would import it anew in every child
 from okmflow.cli import main as command
 from okmflow.state import Store
 from tests.engine.outcome import Outcome, drifting_rows, published, write_csv, write_job
