@@ -204,6 +204,7 @@ class PartWriter:
         except BaseException:
             compact.close()
             raise
+        pa.default_memory_pool().release_unused()  # or a long run's memory creeps up with each roll
         return compact
 
     def prepare(self, final: bool) -> None:
