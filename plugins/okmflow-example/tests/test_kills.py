@@ -15,6 +15,7 @@ ROWS = 20_000
 # Dies at one step of the first checkpoint that holds rows.
 DIES = """
 import os, signal
+from okmflow.plugin import hookimpl
 from okmflow_example.sink import SqliteSink
 from okmflow_example.table import Table
 
@@ -28,18 +29,22 @@ def then_die(method):
             die()
     return call
 
-insert = Table.insert
-if (moment := os.environ["DIE"]) == "before the checkpoint":
-    async def prepare(self, final):
-        if self.pending_rows:
-            die()
-    SqliteSink.prepare = prepare
-elif moment == "before the transaction":
-    Table.insert = lambda self, batches, replace: die() if batches else insert(self, {}, replace)
-elif moment == "inside the transaction":
-    Table._insert_rows = then_die(Table._insert_rows)
-elif moment == "after the transaction":
-    Table.insert = then_die(insert)
+@hookimpl
+def okmflow_run_started():
+    insert = Table.insert
+    if (moment := os.environ["DIE"]) == "before the checkpoint":
+        async def prepare(self, final):
+            if self.pending_rows:
+                die()
+        SqliteSink.prepare = prepare
+    elif moment == "before the transaction":
+        Table.insert = lambda self, batches, replace: (
+            die() if batches else insert(self, {}, replace)
+        )
+    elif moment == "inside the transaction":
+        Table._insert_rows = then_die(Table._insert_rows)
+    elif moment == "after the transaction":
+        Table.insert = then_die(insert)
 """
 
 
