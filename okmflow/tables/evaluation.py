@@ -70,7 +70,10 @@ def matching_rows(
     condition: Node, batch: pa.RecordBatch, lookup: ColumnLookup | None
 ) -> pa.RecordBatch:
     """The rows for which the condition is true."""
-    columns = _columns(condition, batch, lookup or ColumnLookup())
+    try:
+        columns = _columns(condition, batch, lookup or ColumnLookup())
+    except PipelineError as error:
+        raise PipelineError(f'{error} Text needs quotes, as in city == "Oslo".') from None
     if not batch.num_rows:
         return batch
     keep = as_booleans(_Evaluation(columns, batch.num_rows).value(condition))

@@ -151,6 +151,7 @@ def test_a_column_of_any_type_passes_through(name):
     ("text", "values", "message"),
     [
         ("tmep > 1", [1], "there is no column 'tmep'. Did you mean 'temp'?"),
+        ("temp == hot", ["hot"], "Text needs quotes"),
         ("temp > 5", TIMES, "'temp' (timestamp[us]) cannot be compared with a number"),
         ('temp > "5 May"', TIMES, "needs text such as 2026-01-31"),
         ("temp + 1 > 2", [[1]], "is not a number"),

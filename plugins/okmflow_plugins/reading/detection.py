@@ -111,7 +111,10 @@ def _text_format(
     if suffix in _JSON_LINES_SUFFIXES and lines[0] != b"{":
         return "jsonl"
     if re.match(rb"\[\s*\[", text):
-        raise Unreadable(f"{name} is a JSON array of arrays. Only an array of objects is read.")
+        raise Unreadable(
+            f"{name} is a JSON array of arrays. Save it as CSV, or as an array of objects "
+            '(from pandas, with orient="records").'
+        )
     if re.match(rb'\{\s*(?:["}]|\Z)', text):
         # Indented JSON goes on where its first line ends; a line that was cut short does not.
         is_open = lines[0].endswith((b"{", b"[", b","))

@@ -182,7 +182,7 @@ def workbook():
         (b"SQLite format 3\0" + bytes(99), "SQLite"),
         (b"<!DOCTYPE html>\n<p>404</p>\n", "HTML"),
         (b'```json\n[{"a": 1}]\n```\n', "Markdown"),
-        (b"[[1, 2], [3, 4]]", "array of arrays"),
+        (b"[[1, 2], [3, 4]]", "array of arrays. Save it as CSV"),
         (bytes(range(256)) * 4, "not text"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -215,6 +215,8 @@ def _columns_that_exist(batch: pa.RecordBatch) -> str:
 def _no_such_column(batch: pa.RecordBatch, name: str) -> str:
     hint = suggest(name, _names(batch))
     hint = f"{printable(hint)} " if hint.endswith("?") else ""
+    if "," in name:
+        hint = f"Write several names as a list: [{printable(name)}]. "
     return f"the input has no such column. {hint}{_columns_that_exist(batch)}"
 
 

@@ -144,6 +144,7 @@ def test_features_of_like_spread_draw_no_warning():
     ("options", "message"),
     [
         ({"features": ["x", "grop"]}, "'grop' is missing.*Did you mean 'group'.*x, y, group"),
+        ({"features": "x, y"}, r"as a list: \[x, y\]"),
         ({"features": ["group"]}, "'group' is not numeric.*such as 'g.*x, y, group"),
         ({"features": ["x", "X"]}, "names the column 'x' twice"),
         ({"features": ["x"], "exclude": ["x"]}, "leaves none"),
