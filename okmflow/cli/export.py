@@ -21,4 +21,5 @@ def export(
     """Write the saved model to a file, for `model:` and OnlineCluster.load."""
     model = from_saved_stage(pipeline, stage, lambda saved: saved.model(key), output)
     model.save(output)
-    log.info("Wrote %s: k = %d, learned from %s rows.", output, model.k, f"{model.n_seen:,}")
+    rows = "1 row" if model.n_seen == 1 else f"{model.n_seen:,} rows"
+    log.info("Wrote %s: k = %d, learned from %s.", output, model.k, rows)

@@ -1,4 +1,4 @@
-"""Keeps `-o` from replacing what a command reads."""
+"""Keeps `-o` and `--summary` from replacing what a command reads, or going astray."""
 
 import glob
 import os
@@ -8,8 +8,18 @@ from pathlib import Path
 from okmflow.errors import PipelineError
 
 
+def refuse_url(flag: str, path: Path) -> None:
+    from okmflow.plugin.options import is_url
+
+    if is_url(path):
+        raise PipelineError(f"{flag} takes a path on a local or mounted file system, not a URL.")
+
+
 def prepare_output(output: Path, inputs: Iterable[str | Path], folder: Path = Path()) -> None:
     """Make the folder for `-o`. `inputs` are files, folders and globs, which start at `folder`."""
+    refuse_url("-o", output)
+    if output == Path("-"):
+        raise PipelineError("this command cannot write to standard output. Give -o a file's name.")
     if output.exists():
         if not output.is_file():
             what = "a folder" if output.is_dir() else "a pipe or a device"

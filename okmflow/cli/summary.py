@@ -8,8 +8,12 @@ from dataclasses import asdict
 from pathlib import Path
 
 from okmflow.cli.messages import log
+from okmflow.cli.outputs import refuse_url
+from okmflow.config import Recipe
 from okmflow.errors import PipelineError, RunError
 from okmflow.plugin import Summary
+
+_STDOUT = Path("-")
 
 
 def report_summary(summary: Summary) -> None:
@@ -43,8 +47,13 @@ def _rows(count: int) -> str:
     return "1 row" if count == 1 else f"{count:,} rows"
 
 
-def clear_summary_file(path: Path) -> None:
+def clear_summary_file(path: Path, recipe: Recipe) -> None:
     """Find out before the run whether it can be written, and let no older one pass for it."""
+    if path == _STDOUT:
+        return
+    refuse_url("--summary", path)
+    if isinstance(recipe, Path) and os.path.realpath(path) == os.path.realpath(recipe):
+        raise PipelineError(f"--summary would replace the pipeline file {path}. Name another file.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -57,8 +66,12 @@ def clear_summary_file(path: Path) -> None:
 
 
 def write_summary(summary: Summary, path: Path) -> None:
+    text = json.dumps(asdict(summary), indent=2) + "\n"
+    if path == _STDOUT:
+        print(text, end="")
+        return
     try:
-        path.write_text(json.dumps(asdict(summary), indent=2) + "\n", encoding="utf-8")
+        path.write_text(text, encoding="utf-8")
     except OSError as error:
         message = f"--summary cannot write {path}: {error.strerror}."
         if summary.status != "failed":

@@ -32,7 +32,7 @@ def supervise(
 ) -> None:
     with StopSignals() as signals, ExitStack() as stack:
         if summary_file:
-            clear_summary_file(summary_file)
+            clear_summary_file(summary_file, recipe)
         try:
             monitor = Monitor(load(recipe))
             reader = choose_reader(workers, scheduler)

@@ -44,10 +44,17 @@ def _seconds(value: object) -> float:
     return seconds
 
 
-def _naming_something(path: object) -> object:
-    """An empty variable must not come to mean the pipeline's own folder."""
+def is_url(path: str | Path) -> bool:
+    """One slash is enough, since a `Path` has already made `s3:/` of `s3://`."""
+    return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+:/", str(path)))
+
+
+def _naming_a_local_place(path: object) -> object:
+    """An empty variable must not mean the pipeline's own folder, nor a URL one called `s3:`."""
     if isinstance(path, str) and (not path.strip() or "\0" in path):
         raise ValueError("should be a path, and is empty or holds a NUL")
+    if isinstance(path, str | Path) and is_url(path):
+        raise ValueError("write a path on a local or mounted file system, not a URL")
     return path
 
 
@@ -64,6 +71,6 @@ Duration = Annotated[
 """Seconds, written as `0.05s`, `10m` or `2h`."""
 
 PipelinePath = Annotated[
-    Path, BeforeValidator(_naming_something), AfterValidator(_from_pipeline_folder)
+    Path, BeforeValidator(_naming_a_local_place), AfterValidator(_from_pipeline_folder)
 ]
-"""An absolute path. A relative one is taken from the pipeline file's folder."""
+"""An absolute path. A relative one is taken from the pipeline file's folder. Never a URL."""

@@ -9,6 +9,8 @@ import subprocess
 
 import pytest
 
+from okmflow import PipelineError
+from tests.cli.in_process import command
 from tests.engine.job import PARQUET, Job, numbers, tallied, tap
 from tests.live import PATIENCE, process
 from tests.support import COMMAND, okmflow_command, wait_until
@@ -50,9 +52,27 @@ def test_a_failure_is_one_line_and_is_in_the_summary_file(job, source, code):
     assert done.stderr == f"error: {written['error']}\n"
 
 
-def test_a_summary_file_that_cannot_be_written_is_refused_before_the_run(job):
-    done = okmflow_command("run", job.write(numbers(rows=1)), "--summary", job.folder)
-    assert (done.returncode, job.trace()) == (2, [])
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        (".", "cannot write"),
+        ("s3://bucket/a.json", "not a URL"),
+        ("pipeline.yaml", "would replace"),
+    ],
+)
+def test_an_unfit_summary_file_is_refused_before_the_run(job, monkeypatch, name, words):
+    pipeline = job.write(numbers(rows=1))
+    before = set(job.folder.iterdir())
+    monkeypatch.chdir(job.folder)
+    with pytest.raises(PipelineError, match=words):
+        command("run", pipeline, "--summary", name)
+    assert (set(job.folder.iterdir()), job.trace()) == (before, [])
+
+
+def test_a_dash_sends_the_summary_to_stdout(job):
+    done = okmflow_command("run", job.write(numbers(rows=3)), "--summary", "-", cwd=job.folder)
+    assert json.loads(done.stdout)["rows_read"] == 3
+    assert not (job.folder / "-").exists()
 
 
 def test_json_logs_hold_warnings_the_summary_the_traceback_and_the_error(job):
