@@ -1,5 +1,7 @@
 """The errors okmflow raises, divided by who must act. Each knows its exit code."""
 
+import shlex
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import ClassVar
@@ -42,10 +44,13 @@ def first_error(error: BaseException) -> BaseException:
 
 
 def missing_extra(purpose: str, extra: str) -> PipelineError:
-    """The error for a feature whose optional dependencies are not installed."""
+    """The error for a feature whose optional dependencies are not installed.
+
+    The command names this interpreter, whose pip has okmflow already and so seeks it on no index.
+    """
     return PipelineError(
         f"{purpose} needs the '{extra}' extra. "
-        f'Install it from okmflow\'s folder with: pip install ".[{extra}]"'
+        f'Install it with: {shlex.quote(sys.executable)} -m pip install "okmflow[{extra}]"'
     )
 
 

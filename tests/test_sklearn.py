@@ -97,7 +97,7 @@ def test_grid_search_and_data_frames():
 def test_a_missing_extra_names_the_command():
     script = "import sys; sys.modules['sklearn'] = None; import okmflow.sklearn"
     child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert 'pip install ".[sklearn]"' in child.stderr
+    assert 'pip install "okmflow[sklearn]"' in child.stderr
 
 
 def test_the_manual_s_examples_run():

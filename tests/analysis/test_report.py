@@ -144,7 +144,7 @@ def test_an_awkward_model_is_drawn_whole(rows, options):
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(PipelineError, match=r'pip install ".\[report\]"'):
+    with pytest.raises(PipelineError, match=r'pip install "okmflow\[report\]"'):
         command("report", "pipeline.yaml")
 
 

@@ -68,7 +68,7 @@ def test_options_that_make_no_sense(job, options, reason):
 
 def test_without_the_extra_the_error_says_how_to_install_it(job, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(okmflow.PipelineError, match=r'pip install "\.\[dask\]"'):
+    with pytest.raises(okmflow.PipelineError, match=r'pip install "okmflow\[dask\]"'):
         job.run(workers=2)
 
 
