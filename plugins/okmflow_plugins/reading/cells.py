@@ -26,9 +26,11 @@ from okmflow_plugins.reading.types import EXACT, Kind, arrow_type, join
 _KINDS = ("empty", "gaps", "bool", "int", "long", "float", "text")
 _ZERO, _PLUS, _MINUS, _POINT, _COMMA = b"0+-.,"
 _BOOL = "^(?:true|True|TRUE|false|False|FALSE)$"
-# What has a number in it but says more: a padded code, a phone number, an amount with its unit.
+# What has a number in it but says more: a padded code, a phone number, an amount with its unit,
+# or a private network's address, whose points would pass for those between thousands.
 _CODE = (
     r"^[\s\p{Zs}]*(?:[-+−]?0\d|\+[\d\s]{7,}$|(?:\d{3} \d{3} \d{3}|\(\d+\)|\d+-)\s*$)"
+    r"|^\s*(?:10\.[12]\d\d|192\.168)(?:\.[12]\d\d){2}\s*$"
     r"|[\p{Sc}%０-９．，－＋]"
 )
 _FRACTION = {".": "[.eEiI]", ",": "[,eEiI]", ".,": "[.,eEiI]"}

@@ -42,6 +42,12 @@ def test_what_a_number_would_change_stays_as_written(cells, repeats):
     assert read(as_lines(map(json.dumps, cells))).column("x") == cells
 
 
+def test_a_private_address_is_not_a_number_of_billions():
+    table = read("ip;sum;x\n192.168.100.200;1.234.567.890;1,5\n10.100.200.123;10.000.000.000;2,5\n")
+    assert table.column("ip") == ["192.168.100.200", "10.100.200.123"]
+    assert table.column("sum") == [1_234_567_890, 10_000_000_000]
+
+
 @pytest.mark.parametrize("save", [as_csv, as_lines])
 def test_numbers_are_exact(save):
     wholes = [2**63 - 1, -(2**63), 2**53 + 1]
