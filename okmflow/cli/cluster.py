@@ -22,6 +22,7 @@ _REWORDINGS = (
     (rf"(?m)^'{_FLAG}' of the \w+ (source|stage)", r"--\1"),
     (rf"`{_FLAG}(?::( \S+))?`", r"--\1\2"),
     ("`k`", "-k"),
+    ("the `stdin` source", "`okmflow cluster -`"),
 )
 
 

@@ -132,6 +132,10 @@ class _MemberContext(Context):
     def finite(self) -> bool:
         return self._surroundings.finite
 
+    @property
+    def failing(self) -> bool:
+        return bool(self._monitor.failures)
+
     def take_rejects(self) -> list[Reject]:
         return [self._rejects.popleft() for _ in range(len(self._rejects))]
 

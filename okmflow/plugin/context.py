@@ -43,6 +43,11 @@ class Context(ABC):
     def finite(self) -> bool:
         """Whether all of the pipeline's sources come to an end. Known from `open` on."""
 
+    @property
+    def failing(self) -> bool:
+        """Whether any component has called `fail_at_end`, so that rows may be missing."""
+        return False
+
     @abstractmethod
     def reject(self, reject: Reject) -> None:
         """Set a row aside. It is stored with the same checkpoint as the component's state."""

@@ -81,10 +81,12 @@ def test_advice_names_flags(caplog):
         (["in", "--mode", "paper", "--scale", "standard"], "^--scale standard .* --mode compact"),
         (["in", "--delimiter", "abc"], "^--delimiter: write one"),
         (["in", "--header", "maybe"], "^--header takes true, false or a line number"),
+        (["/dev/null"], "pipe it to `okmflow cluster -`"),
         (["in", "-"], "either files or -"),
         (["in/row.csv"], "^there is no file or folder in/row.csv"),
         (["in", "-o", "out.xlsx"], r"^cannot tell a format.*\.parquet"),
         (["in", "-o", "in"], "is a folder"),
+        (["in", "-o", "s3://bucket/out.csv"], "^-o takes a path .* not a URL"),
         (["in", "-o", "in/rows.csv/out.csv"], "cannot use in/rows.csv as a folder"),
     ],
 )

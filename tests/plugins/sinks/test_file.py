@@ -86,6 +86,22 @@ def test_a_full_disk_leaves_the_old_file(tmp_path, suffix):
     assert not strays(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("readable", "before", "after"),
+    [("", "old", "old"), ("n\n1\n", "old", "old"), ("", None, None), ("n\n1\n", None, "n\n1\n")],
+)
+def test_unreadable_input_never_costs_the_old_file(tmp_path, readable, before, after):
+    (tmp_path / "in-a").write_text(readable)
+    (tmp_path / "in-b").write_text("%PDF-1.7\n")
+    out = tmp_path / "out.csv"
+    if before:
+        out.write_text(before)
+    with pytest.raises(okmflow.RunError, match="in-b"):
+        okmflow.run(recipe({"type": "files", "path": str(tmp_path / "in-*")}, out))
+    assert (out.read_text() if out.exists() else None) == after
+    assert not strays(tmp_path)
+
+
 @pytest.mark.asyncio
 async def test_a_stop_before_the_end_of_finite_input_writes_nothing(tmp_path):
     (stop := anyio.Event()).set()

@@ -54,6 +54,7 @@ class FileSink(Sink[FileOptions]):
 
     type_name = "file"
     _writer: FileWriter | None = None
+    _has_rows = False
 
     @property
     def outputs(self) -> Sequence[Path]:
@@ -76,12 +77,17 @@ class FileSink(Sink[FileOptions]):
     async def write(self, batch: pa.RecordBatch) -> None:
         assert self._writer
         await writing_to(self.options.path, self._writer.write, batch)
+        self._has_rows = True
 
     async def finish(self) -> None:
         assert self._writer
         # A stop is how endless input ends. Finite input can be read again, to its real end.
         if self.context.finite and self.context.stopping.is_set():
             self.context.warn(f"the run was stopped early, so {self.options.path} was not written")
+        elif self.context.failing and not self._has_rows:
+            return
+        elif self.context.failing and self.context.finite and self.options.path.exists():
+            self.context.warn(f"some input was not read, so {self.options.path} was not replaced")
         else:
             await writing_to(self.options.path, self._writer.finish)
 

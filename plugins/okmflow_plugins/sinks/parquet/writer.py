@@ -246,7 +246,7 @@ class PartWriter:
     def publish(self) -> None:
         ledger = self._ledger
         parts = {staged.file: staged.part for staged in ledger.staged if staged.part}
-        if parts or (ledger.replacing and self._ending):
+        if parts or (ledger.replacing and self._ending and not self._context.failing):
             self._folder.create()
             # Old parts go only now, so that a run which fails early leaves them as they were.
             if ledger.replacing:

@@ -102,6 +102,21 @@ def test_a_fresh_start_replaces_the_output(home):
         assert_each_row_once(home, 10)
 
 
+def test_the_old_parts_stay_while_no_input_can_be_read(home, out):
+    sink = {"type": "parquet", "path": "out", "existing": "replace"}
+    pipeline = write_pipeline(home, {"sources": [{"type": "files", "path": "in"}], "sinks": [sink]})
+    (home / "in").write_text("n\n1\n")
+    okmflow.run(pipeline)
+    (home / "in").write_text("%PDF-1.7\n")
+    for fresh in True, False:
+        with pytest.raises(okmflow.RunError, match="PDF"):
+            okmflow.run(pipeline, fresh=fresh)
+        assert column_of(out, "n") == [1]
+    (home / "in").write_text("n\n2\n")
+    okmflow.run(pipeline)
+    assert column_of(out, "n") == [2]
+
+
 def test_a_fresh_start_spares_rows_that_a_neighbour_has_staged(home, out):
     (home / "in.csv").write_text("n\n1\n")
 
