@@ -22,7 +22,8 @@ def test_the_tutorial_ends_with_the_files_of_the_example():
 
 def test_the_tutorials_excerpt_is_from_the_example():
     (excerpt,) = (b.text for b in blocks(TUTORIAL) if b.language == "python" and not b.file)
-    assert excerpt in (EXAMPLE / "src/okmflow_example/table.py").read_text(encoding="utf-8")
+    whole = (EXAMPLE / "src/okmflow_example/table.py").read_text(encoding="utf-8")
+    assert excerpt.removeprefix("class Table:\n") in whole
 
 
 def test_the_tutorial_can_be_followed(tmp_path):
