@@ -74,7 +74,8 @@ class Learning:
     def _metric(self) -> Floats:
         if self.model.scale == "standard" and self.model.n_seen:
             return np.asarray(self.model.units**-2.0)
-        return np.ones(self._hindsight.n_features if self.model.scale == "standard" else 1)
+        width = self._hindsight.n_features if self.model.scale == "standard" else None
+        return np.ones(width or 1)
 
     def _in_constant_units(self, rows: Floats) -> Iterator[Floats]:
         while len(rows):

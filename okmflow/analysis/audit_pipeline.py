@@ -98,4 +98,4 @@ class _Fingerprint:
 
     def add(self, rows: Floats) -> None:
         self.rows += len(rows)
-        self.checksum = zlib.crc32(np.ascontiguousarray(rows), self.checksum)
+        self.checksum = zlib.crc32(np.ascontiguousarray(rows).data, self.checksum)
