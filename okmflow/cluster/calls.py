@@ -105,7 +105,10 @@ def call(name: str, state: State, target: int = 0) -> Workspace:
     """Run a kernel on one model. Returns the workspace, which holds some kernels' results."""
     space = workspace_for(state)
     space.header.model, space.header.target = state.address, target
-    space.run(name)
+    if target and _is_heavy(state):
+        space.run_with_helper(name)
+    else:
+        space.run(name)
     return space
 
 

@@ -29,7 +29,7 @@ def condensed(
     settings: Settings, arrays: dict[str, FloatArray], metric: FloatArray, target: int
 ) -> State:
     """The same, merged down to at most `target` centers."""
-    size = max(_MOST_POINTS, 4 * target)
+    size = max(_MOST_POINTS, 2 * target)
     while (count := len(arrays["summary.mean"])) > 2 * size:
         slices = []
         for start in range(0, count, 2 * size):
