@@ -14,6 +14,7 @@ Floats = NDArray[np.float64]
 
 EXACT_ROWS = 50_000
 _FEWEST_SAMPLES = 4096  # gives a standard error of a few percent
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _TILE = (256, 1024)  # sampled rows by earlier rows; their scores stay in the processor's cache
 
 
@@ -35,23 +36,24 @@ class Sampler:
     """The first pass: priority sampling (Duffield, Lund and Thorup, 2007).
 
     A few outliers can make up most of Λ, and a uniform sample would miss them. So a row's chance
-    follows a guess at its term. A poor guess widens the error, but does not bias the estimate.
+    follows a guess at its term. The sampled terms then show by what factor the guesses are off.
     """
 
     def __init__(self, exact_rows: int = EXACT_ROWS) -> None:
         self._exact_rows = exact_rows
-        self._random = np.random.default_rng(0)
         self._pieces: list[Sampled] = []
         self._held = self._seen = 0
-        self._threshold = 0.0
+        self._threshold = self._passed_over = 0.0
 
     def add(self, rows: Floats, metric: Floats, guesses: Floats) -> None:
         """Offer the stream's next rows, which share a metric. Guesses must be above zero."""
         positions = self._seen + np.arange(len(rows))
         metrics = np.broadcast_to(metric, (len(rows), len(metric)))
-        priorities = guesses / (1 - self._random.random(len(rows)))
+        # Terms shrink as the stream goes on, so draws that are spread evenly beat random ones.
+        priorities = guesses / (1 - positions * _GOLDEN_RATIO % 1)
         wanted = priorities > self._threshold
         self._seen += len(rows)
+        self._passed_over += float(guesses[~wanted].sum())
         if wanted.any():
             self._pieces.append(
                 Sampled(positions, rows, metrics, guesses, priorities).where(wanted)
@@ -63,7 +65,7 @@ class Sampler:
     def finish(self) -> "Terms":
         sample = self._thin()
         chances = sample.guesses / np.maximum(sample.guesses, self._threshold)
-        return Terms(sample, chances, exact=len(chances) == self._seen)
+        return Terms(sample, chances, self._passed_over, exact=len(chances) == self._seen)
 
     @property
     def _size(self) -> int:
@@ -75,7 +77,9 @@ class Sampler:
         self._pieces.clear()
         if self._held > self._size:
             self._threshold = float(np.sort(sample.priorities)[-self._size - 1])
-            sample = sample.where(sample.priorities > self._threshold)
+            keep = sample.priorities > self._threshold
+            self._passed_over += float(sample.guesses[~keep].sum())
+            sample = sample.where(keep)
         self._pieces.append(sample)
         self._held = len(sample.rows)
         return sample
@@ -84,8 +88,12 @@ class Sampler:
 class Terms:
     """The second pass: the sampled rows' squared distances to their nearest earlier rows."""
 
-    def __init__(self, sample: Sampled, chances: Floats, *, exact: bool) -> None:
+    def __init__(
+        self, sample: Sampled, chances: Floats, passed_over: float, *, exact: bool
+    ) -> None:
+        """`passed_over` is the sum of the guesses for the rows that were not sampled."""
         self.exact = exact
+        self._passed_over = passed_over
         self._sample = sample
         self._chances = chances
         self._terms = np.where(sample.positions == 0, 0.0, np.inf)
@@ -98,8 +106,11 @@ class Terms:
 
     def total(self) -> tuple[float, float]:
         """Λ, and its standard error."""
-        weighted = self._terms / self._chances
-        return float(weighted.sum()), math.hypot(*weighted * np.sqrt(1 - self._chances))
+        guesses, stands_for = self._sample.guesses, 1 / self._chances - 1
+        guessed = float(guesses @ stands_for)
+        factor = float(self._terms @ stands_for) / guessed if guessed else 0.0
+        misses = (self._terms - factor * guesses) * np.sqrt(stands_for / self._chances)
+        return float(self._terms.sum()) + factor * self._passed_over, math.hypot(*misses)
 
     def _compare(self, earlier: Floats) -> None:
         """A matrix product proposes each nearest row, and differences then give its distance.
