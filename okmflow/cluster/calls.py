@@ -29,17 +29,23 @@ class Workspace(Block):
 
     def __init__(self, k: int, capacity: int, features: int) -> None:
         width = round_up(features, layout.WIDTH_STEP)
-        capacity = round_up(max(capacity, k), layout.SCREEN_STEP)
+        capacity = round_up(max(capacity, k), layout.LANES)
         shapes: dict[str, Shape] = {"rows": (layout.CHUNK, width), "vector": (width,)}
         shapes |= dict.fromkeys(("job.tickets", "job.unfinished", "job.is_over"), (1,))
         for probe in ("probe", "second_probe"):
             shapes[f"{probe}.rows"] = (layout.TILE, width)
             shapes[f"{probe}.bounds"] = (layout.TILE, capacity)
-            shapes[f"{probe}.norms"] = shapes[f"{probe}.least"] = (layout.TILE,)
+            shapes[f"{probe}.blocks"] = shapes[f"{probe}.tally"] = (capacity + 1,)
+            shapes[f"{probe}.block_gaps"] = (capacity,)
+            shapes[f"{probe}.sequence"] = (layout.CHUNK,)
+            shapes[f"{probe}.members"] = shapes[f"{probe}.norms"] = shapes[f"{probe}.reach"] = (
+                layout.TILE,
+            )
         for name in ("partner", "merge_cost", "lightness", "fit.label", "fit.gap"):
             shapes[name] = (capacity,)
         shapes["trial_fit.label"] = shapes["trial_fit.gap"] = (capacity,)
-        super().__init__(Plan(layout.Work, shapes | points_shapes("trial", k, features)))
+        shapes |= points_shapes("trial", k, features)
+        super().__init__(Plan(layout.Work, shapes, (k, capacity, features)))
         work = self.header
         work.capacity = work.probe.stride = work.second_probe.stride = capacity
         work.trial.capacity, work.trial.features, work.trial.width = k, features, width
@@ -90,14 +96,10 @@ def address_of(array: NDArray[Any]) -> int:
 
 
 def workspace_for(state: State) -> Workspace:
-    k, summary = state.header.k, state.header.summary
+    k, capacity, features = state.plan.sizes
     space: Workspace | None = getattr(_threads, "workspace", None)
-    if (
-        not space
-        or space.suits != (k, summary.features)
-        or space.header.capacity < summary.capacity
-    ):
-        space = _threads.workspace = Workspace(k, summary.capacity, summary.features)
+    if not space or space.suits != (k, features) or space.header.capacity < capacity:
+        space = _threads.workspace = Workspace(k, capacity, features)
     return space
 
 
@@ -113,8 +115,8 @@ def call(name: str, state: State, target: int = 0) -> Workspace:
 
 
 def _is_heavy(state: State) -> bool:
-    summary = state.header.summary
-    return bool(summary.capacity * summary.features > layout.LEAST_SHARED)
+    _, capacity, features = state.plan.sizes
+    return capacity * features > layout.LEAST_SHARED
 
 
 def readable(rows: NDArray[Any]) -> NDArray[Any]:

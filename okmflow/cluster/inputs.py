@@ -10,6 +10,7 @@ LARGEST = 1e140
 """Beyond this, sums of squared distances could overflow."""
 
 _FEW_VALUES = 4096
+_CACHED_VALUES = 1 << 16
 
 
 def column_names(rows: Any) -> tuple[str, ...] | None:
@@ -100,4 +101,8 @@ def _is_in_range(matrix: NDArray[Any]) -> bool:
         return True
     if matrix.size <= _FEW_VALUES:
         return float(np.vdot(matrix, matrix)) < LARGEST
-    return float(matrix.min()) >= -LARGEST and float(matrix.max()) <= LARGEST
+    # In pieces that are still in the cache for the second look.
+    lines = matrix.T if matrix.flags.f_contiguous else matrix
+    step = _CACHED_VALUES // lines.shape[1] + 1
+    pieces = (lines[start : start + step] for start in range(0, len(lines), step))
+    return all(float(each.min()) >= -LARGEST and float(each.max()) <= LARGEST for each in pieces)

@@ -14,10 +14,10 @@ Singles: TypeAlias = Annotated[Any, np.float32]
 Integers: TypeAlias = Annotated[Any, np.int64]
 
 WIDTH_STEP: Final = 8  # `width` is a multiple of this, so that no loop has a remainder
-SCREEN_STEP: Final = 32  # and the screen has room for a multiple of this many points
+LANES: Final = 16  # points in a block of the screen
 TILE: Final = 4  # rows that are screened together
-CHUNK: Final = 32  # rows that are searched before any of them is learned
-LEAST_SHARED: Final = 6000  # values in a set of points, from which a second thread pays
+CHUNK: Final = 256  # the most rows that are searched before any of them is learned
+LEAST_SHARED: Final = 12_000  # values in a set of points, from which a second thread pays
 HISTORY: Final = 128
 KEPT_SCALE_CHANGES: Final = 64
 LEAST_VARIANCE: Final = 1e-300
@@ -42,6 +42,7 @@ class Screen(ctypes.Structure):
     zoom: float
     origin: Floats
     gain: Floats  # the metric times the zoom
+    order: Integers  # the point in each slot
     table: Singles  # -2c, by block of points, then feature, then point
     bias: Singles  # a little less than |c|²
 
@@ -63,7 +64,17 @@ class Points(ctypes.Structure):
     time: Integers
     echo: Floats  # a fingerprint of the last row taken, by which a repeat is known
     cover: Integers  # a guess at the tracker's point that covers this one's rows
+    home: Integers  # a guess at its nearest cluster
     screen: Screen
+
+
+@_struct
+class Atlas(ctypes.Structure):
+    """Where the blocks of the summary's screen lie. No result depends on its content."""
+
+    centers: int  # how many are charted; later ones are always searched
+    gaps: Singles  # by cluster and block, at most the squared distance, in the clusters' zoom
+    near: Floats  # by cluster, its distance to some center
 
 
 @_struct
@@ -135,6 +146,7 @@ class Model(ctypes.Structure):
 
     summary: Points
     clusters: Points
+    atlas: Atlas
     tracker: Tracker
     typical: Typical
     journal: Journal
@@ -144,11 +156,17 @@ class Model(ctypes.Structure):
 class Probe(ctypes.Structure):
     """One tile of rows as the screen sees them."""
 
+    members: Integers
+    n_blocks: int
+    blocks: Integers  # the first slot of each block to search
+    sequence: Integers  # a piece's rows, sorted by cluster
+    tally: Integers
+    block_gaps: Singles
     stride: int
     rows: Singles
     norms: Floats
     bounds: Singles  # for each row, `stride` lower bounds
-    least: Floats
+    reach: Floats
 
 
 @_struct
@@ -170,9 +188,11 @@ class Job(ctypes.Structure):
     unfinished: Integers
     is_over: Integers
 
-    is_pairing: bool
-    points: int
+    kind: int
+    subject: int  # the address of a `Points`, or of a `Model`
+    start: int
     count: int
+    piece: int
     rows: Floats
     nearest: Integers
     squared: Floats

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .layout import SCREEN_STEP, WIDTH_STEP
+from .layout import LANES, WIDTH_STEP
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -20,19 +20,26 @@ def round_up(number: int, step: int) -> int:
 
 def points_shapes(name: str, capacity: int, features: int) -> dict[str, Shape]:
     """The arrays of a `Points` structure called `name`."""
-    width, lanes = round_up(features, WIDTH_STEP), round_up(capacity, SCREEN_STEP)
+    width, lanes = round_up(features, WIDTH_STEP), round_up(capacity, LANES)
     shapes: dict[str, Shape] = {"screen.table": (lanes * features,), "screen.bias": (lanes,)}
     shapes |= dict.fromkeys(("metric", "screen.origin", "screen.gain"), (width,))
     shapes |= dict.fromkeys(("position", "mean", "error"), (capacity, width))
-    shapes |= dict.fromkeys(("weight", "id", "time", "echo", "cover"), (capacity,))
+    shapes |= dict.fromkeys(
+        ("weight", "id", "time", "echo", "cover", "home", "screen.order"), (capacity,)
+    )
     return {f"{name}.{field}": shape for field, shape in shapes.items()}
 
 
 class Plan:
     """Where each array lies, by the dotted name of the field that points to it."""
 
-    def __init__(self, struct: type[ctypes.Structure], shapes: Mapping[str, Shape]) -> None:
+    def __init__(
+        self, struct: type[ctypes.Structure], shapes: Mapping[str, Shape], sizes: Shape
+    ) -> None:
         self.struct = struct
+        self.sizes = (
+            sizes  # k, the capacity and the features, which are slow to read through ctypes
+        )
         self.size = round_up(ctypes.sizeof(struct), _ALIGNMENT)
         self.arrays: dict[str, tuple[Shape, np.dtype[Any], int]] = {}
         pointers = []

@@ -27,13 +27,15 @@ def _plan(k: int, capacity: int, features: int) -> Plan:
         "movement": (width,),
         "tracker.points": (k + 1, width),
         "tracker.points_at_tau": (k, width),
+        "atlas.gaps": (k * round_up(capacity // layout.LANES + 1, layout.LANES),),
+        "atlas.near": (k,),
         "journal.rows": (layout.HISTORY,),
         "journal.losses": (layout.HISTORY,),
         "journal.sizes": (layout.HISTORY,),
         "journal.scale_changes": (layout.KEPT_SCALE_CHANGES,),
     }
     shapes |= points_shapes("clusters", k, features) | points_shapes("summary", capacity, features)
-    return Plan(layout.Model, shapes)
+    return Plan(layout.Model, shapes, (k, capacity, features))
 
 
 class State(Block):
@@ -73,6 +75,7 @@ class State(Block):
         ctypes.memmove(state.address, self.address, ctypes.sizeof(layout.Model))
         state.point_at_arrays()
         state._describe(capacity, features)
+        state.header.atlas.centers = 0  # its layout depends on the capacity
         if self.header.summary.features:
             for name in self.plan.arrays:
                 old, new = self[name], state[name]

@@ -5,6 +5,7 @@ python -m tests.benchmarks.kernel
 
 import os
 import time
+from functools import partial
 from statistics import geometric_mean
 from unittest.mock import patch
 
@@ -18,7 +19,7 @@ from okmflow_plugins.sources.generate import generate
 from tests.benchmarks import datasets
 from tests.benchmarks.measuring import best_seconds, print_table
 
-K, CENTERS, BATCH = 10, 256, 8192
+K, CENTERS, BATCH, ROUNDS = 10, 256, 8192, 5
 BLOBS = {4: 1_000_000, 16: 1_000_000, 64: 500_000, 384: 200_000}
 
 
@@ -41,8 +42,10 @@ def with_okmflow(pieces, **options):
     return model
 
 
-def with_mini_batch(pieces, centers=CENTERS):
-    model = MiniBatchKMeans(centers, random_state=0, compute_labels=False).partial_fit(pieces[0])
+def with_mini_batch(pieces, centers=CENTERS, tuned=False):
+    model = MiniBatchKMeans(centers, random_state=0, compute_labels=not tuned).partial_fit(
+        pieces[0]
+    )
     for batch in pieces[1:]:
         model.predict(batch)
         model.partial_fit(batch)
@@ -61,44 +64,55 @@ def with_river(records):
         model.learn_predict_one(record)
 
 
-def speed(learner, pieces, rows):
-    time.sleep(0.5)  # the last library's idle threads spin for a while
-    return rows / best_seconds(lambda: learner(pieces))
+def on_one_thread(pieces):
+    with patch.dict(os.environ, OMP_NUM_THREADS="1"):
+        with_okmflow(pieces)
+
+
+def speeds(*contestants):
+    """Rows a second of each (learner, pieces, rows). They take turns, to share the slow spells."""
+    best = [0.0] * len(contestants)
+    for _ in range(ROUNDS):
+        for index, (learner, pieces, rows) in enumerate(contestants):
+            time.sleep(0.2)  # the last library's idle threads spin for a while
+            best[index] = max(best[index], rows / best_seconds(partial(learner, pieces), 1))
+    return best
 
 
 def in_batches():
-    lines, ahead, behind = [], [], []
+    learners = with_okmflow, on_one_thread, with_mini_batch, partial(with_mini_batch, tuned=True)
+    lines, ratios = [], []
     for name, rows in streams():
-        ours = speed(with_okmflow, batches(rows), len(rows))
-        with patch.dict(os.environ, OMP_NUM_THREADS="1"):
-            alone = speed(with_okmflow, batches(rows), len(rows))
-        mini_batch = speed(with_mini_batch, batches(rows), len(rows))
-        search = speed(with_faiss, batches(rows.astype(np.float32)), len(rows))
-        ahead.append(ours / mini_batch)
-        behind.append(search / ours)
-        speeds = (f"{each / 1e6:.2f}" for each in (ours, alone, mini_batch, search))
-        title = f"{name}, {len(rows):,} × {rows.shape[1]}"
-        lines.append([title, *speeds, f"{ahead[-1]:.1f}×", f"{behind[-1]:.2f}×"])
-    means = f"**{geometric_mean(ahead):.1f}×**", f"**{geometric_mean(behind):.2f}×**"
-    learners = "okmflow", "on one thread", "MiniBatchKMeans", "faiss, search only"
+        ours, _, usual, tuned, search = found = speeds(
+            *((learner, batches(rows), len(rows)) for learner in learners),
+            (with_faiss, batches(rows.astype(np.float32)), len(rows)),
+        )
+        ratios.append([ours / usual, ours / tuned, ours / search])
+        lines.append(
+            [f"{name}, {len(rows):,} × {rows.shape[1]}", *(f"{s / 1e6:.2f}" for s in found)]
+        )
+    peers = ["MiniBatchKMeans", "the same, tuned", "faiss, search only"]
+    print_table(["million rows a second", "okmflow", "on one thread", *peers], lines)
+    titles = [line[0] for line in lines] + ["**geometric mean**"]
+    ratios.append([geometric_mean(column) for column in zip(*ratios, strict=True)])
     print_table(
-        ["million rows a second", *learners, "speed ÷ MiniBatchKMeans's", "time ÷ faiss's"],
-        [*lines, ["**geometric mean**", "", "", "", "", *means]],
+        ["okmflow's speed ÷ that of", *peers],
+        [[title, *(f"{r:.2f}×" for r in row)] for title, row in zip(titles, ratios, strict=True)],
     )
 
 
 def beside_river():
     rows = generate(features=16, groups=K, rows=BLOBS[16])
     few = rows[:50_000]
-    river = speed(with_river, [dict(enumerate(row)) for row in few.tolist()], len(few))
-    speeds = {
-        f"river's `KMeans`, {K} centers": river,
-        "okmflow, one row a call": speed(with_okmflow, batches(few, 1), len(few)),
-        f"okmflow, {BATCH:,} rows a call": speed(with_okmflow, batches(rows), len(rows)),
-    }
+    names = f"river's `KMeans`, {K} centers", "okmflow, one row a call", "okmflow, in batches"
+    found = speeds(
+        (with_river, [dict(enumerate(row)) for row in few.tolist()], len(few)),
+        (with_okmflow, batches(few, 1), len(few)),
+        (with_okmflow, batches(rows), len(rows)),
+    )
     print_table(
         ["16 features", "µs a row", "speed ÷ river's"],
-        [[name, f"{1e6 / each:.2f}", f"{each / river:.1f}×"] for name, each in speeds.items()],
+        [[n, f"{1e6 / s:.2f}", f"{s / found[0]:.1f}×"] for n, s in zip(names, found, strict=True)],
     )
 
 

@@ -96,6 +96,27 @@ def test_each_loss_is_the_distance_to_the_centers_before_the_row(name, features,
         model.update([row])
 
 
+@pytest.mark.parametrize("stream", ["blobs", "drift"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"k": 40}, {"scale": "standard"}, {"half_life": 300}, {"mode": "paper"}],
+    ids=str,
+)
+@pytest.mark.parametrize("is_pinned", [False, True])
+def test_skipping_far_centers_misses_no_nearest_one(stream, options, is_pinned):
+    model = OnlineCluster(**{"k": 8} | options)
+    rows = generate(stream=stream, features=3, groups=12, rows=3000) * [1, 3, 9]
+    for batch in np.array_split(rows, 13):
+        model.update(batch)
+        if is_pinned and not model.pinned:
+            model.pin(model.solve())
+        # Halfway between two rows is where the cluster says least about the nearest center.
+        asked = np.vstack([batch, (batch + batch[::-1]) / 2])
+        plain = (((asked[:, None] - model.centers) / model.units) ** 2).sum(axis=2).min(axis=1)
+        np.testing.assert_allclose(model.predict(asked).online_loss, plain, rtol=1e-12)
+    assert model._state.header.atlas.centers or (is_pinned and "scale" in options)
+
+
 @pytest.mark.skipif(os.cpu_count() == 1, reason="needs a second core")
 def test_a_second_thread_changes_no_bit(monkeypatch):
     rows, outcomes, helpers = generate(features=100, rows=6000), [], []

@@ -1,7 +1,7 @@
 """Turns annotated Python functions into machine code that needs neither Python nor numba.
 
 `njit` would optimise each function again inside every caller. Here all go into one library, as in
-numba's ahead-of-time compiler, and are optimised once, which takes a third of the time.
+numba's ahead-of-time compiler, and are optimised once, which is several times quicker.
 """
 
 import ctypes
@@ -25,6 +25,8 @@ _SCALARS = {int: types.int64, bool: types.boolean, float: types.float64, None: t
 
 _context = cpu_target.target_context.with_aot_codegen("okmflow", cpu_name="host")
 _library = _context.codegen().create_library("okmflow")
+# `object_code` optimises instead. Should numba rename these, compiling only takes longer.
+_library._optimize_functions = _library._optimize_final_module = lambda *_: None
 _symbols: dict[Callable[..., Any], str] = {}
 
 
@@ -61,7 +63,8 @@ def kernel(function: _Function) -> _Function:
     """
     *arguments, result = map(numba_type, function.__annotations__.values())
     flags = Flags()
-    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.no_compile = flags.no_rewrites = True
+    flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.error_model = "numpy"
     compiled = compile_extra(
         cpu_target.typing_context, _context, function, arguments, result, flags, {}, _library
@@ -98,4 +101,9 @@ def object_code(entries: Container[Any], machine: Any) -> bytes:
             _library.get_function(symbol).linkage = "internal"
     with global_compiler_lock:
         _library.finalize()
-    return cast(bytes, machine.emit_object(llvm.parse_assembly(_library.get_llvm_str())))
+    module = llvm.parse_assembly(_library.get_llvm_str())
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return cast(bytes, machine.emit_object(module))

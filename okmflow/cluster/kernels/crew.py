@@ -1,27 +1,54 @@
-"""Lets a second thread take part in the two costly searches.
+"""Lets a second thread take part in the costly searches.
 
 A job is cut into pieces that either thread may claim, so the first never waits for a helper that
 is slow to come. Every piece has one right answer, so results do not depend on who finds it.
 """
 
-from okmflow.cluster.layout import LEAST_SHARED, TILE, Floats, Integers, Points, Probe, Work
+from okmflow.cluster.layout import (
+    LANES,
+    LEAST_SHARED,
+    TILE,
+    Floats,
+    Integers,
+    Model,
+    Points,
+    Probe,
+    Work,
+)
 
 from .compiler import kernel
 from .partners import choose_partners
-from .pointers import address_of, atomic_add, atomic_get, atomic_set, call_at, offset, points_at
+from .pointers import (
+    atomic_add,
+    atomic_get,
+    atomic_set,
+    call_at,
+    model_address,
+    model_at,
+    offset,
+    points_address,
+    points_at,
+)
+from .points import smaller
+from .rows import measure_rows
 from .screen import search
-from .simd import LANES, singles, store
+from .simd import singles, store
 
-_PIECE = 2 * TILE
+_MEASURING, _SEARCHING, _PAIRING = range(3)
+_PIECES = 2  # more would share better, but sort fewer rows together
 
 
 @kernel
 def do_piece(work: Work, start: int, end: int, probe: Probe) -> None:
     job = work.job
-    points = points_at(job.points)
-    if job.is_pairing:
-        choose_partners(points, start, end, probe, work)
+    if job.kind == _MEASURING:
+        model = model_at(job.subject)
+        rows = offset(work.rows, start * model.summary.width)
+        measure_rows(model, job.start + start, end - start, rows, probe, work)
+    elif job.kind == _PAIRING:
+        choose_partners(points_at(job.subject), start, end, probe, work)
     else:
+        points = points_at(job.subject)
         rows, nearest = offset(job.rows, start * points.width), offset(job.nearest, start)
         search(points, rows, end - start, probe, nearest, offset(job.squared, start))
 
@@ -33,8 +60,8 @@ def take_piece(work: Work, probe: Probe) -> bool:
     ticket = atomic_add(job.tickets, -1)
     if ticket <= 0:
         return False
-    start = (ticket - 1) * _PIECE
-    do_piece(work, start, start + _PIECE if start + _PIECE < job.count else job.count, probe)
+    start = (ticket - 1) * job.piece
+    do_piece(work, start, smaller(start + job.piece, job.count), probe)
     atomic_add(job.unfinished, -1)
     return True
 
@@ -42,11 +69,11 @@ def take_piece(work: Work, probe: Probe) -> bool:
 @kernel
 def run_job(points: Points, count: int, work: Work) -> None:
     job = work.job
-    job.points, job.count = address_of(points), count
     if not (job.has_helper and points.count * points.features > LEAST_SHARED):
         do_piece(work, 0, count, work.probe)
         return
-    pieces = (count + _PIECE - 1) // _PIECE
+    job.count, job.piece = count, (count // _PIECES + TILE - 1) & -TILE or TILE
+    pieces = (count + job.piece - 1) // job.piece
     atomic_set(job.unfinished, pieces)
     atomic_set(job.tickets, pieces)
     while take_piece(work, work.probe):
@@ -65,11 +92,19 @@ def help_out(work: Work) -> None:
 
 
 @kernel
+def measure(model: Model, start: int, count: int, work: Work) -> None:
+    """`measure_rows`, into `work.rows`."""
+    work.job.kind, work.job.subject, work.job.start = _MEASURING, model_address(model), start
+    run_job(model.summary, count, work)
+
+
+@kernel
 def find_nearest(
     points: Points, rows: Floats, count: int, nearest: Integers, squared: Floats, work: Work
 ) -> None:
     job = work.job
-    job.is_pairing, job.rows, job.nearest, job.squared = False, rows, nearest, squared
+    job.kind, job.subject = _SEARCHING, points_address(points)
+    job.rows, job.nearest, job.squared = rows, nearest, squared
     run_job(points, count, work)
 
 
@@ -79,5 +114,5 @@ def pair_up(points: Points, work: Work) -> None:
     store(work.lightness, (points.count - 1) & -LANES, singles(1.0))
     for index in range(points.count):
         work.lightness[index] = 1 / points.weight[index]
-    work.job.is_pairing = True
+    work.job.kind, work.job.subject = _PAIRING, points_address(points)
     run_job(points, points.count, work)

@@ -2,12 +2,13 @@
 
 from okmflow.cluster.layout import Work
 
+from .atlas import chart
 from .compiler import kernel
 from .crew import find_nearest, help_out
 from .fit import improve, polish
 from .learn import learn_rows, predict_rows
 from .pointers import model_at
-from .refresh import catch_up, measure_variances
+from .refresh import measure_variances
 from .screen import rebuild
 from .ward import condense
 
@@ -38,17 +39,16 @@ def predict_groups(work: Work) -> None:
 def prepare(work: Work) -> None:
     """Bring the screens up to date, after Python has changed a model."""
     model = model_at(work.model)
-    rebuild(model.summary, work.probe)
     rebuild(model.clusters, work.probe)
+    chart(model, work.probe)
 
 
 @kernel
 def shrink(work: Work) -> None:
-    """Merge the summary down to `work.target` centers."""
+    """Merge a summary that is at its means down to `work.target` centers."""
     summary = model_at(work.model).summary
-    catch_up(summary, work)
-    condense(summary, work.target, work)
     rebuild(summary, work.probe)
+    condense(summary, work.target, work)
 
 
 @kernel

@@ -8,38 +8,19 @@ import math
 
 from okmflow.cluster.layout import CHUNK, HISTORY, Floats, Model, Work
 
+from .atlas import chart
 from .compiler import kernel
-from .crew import find_nearest
+from .crew import measure
 from .novelty import is_repeat, novelty, observe
 from .pointers import as_integers, offset
-from .points import absorb, append, closest, distance, draw, position
+from .points import absorb, append, closest, distance, draw, position, smaller
 from .refresh import catch_up, refresh
-from .rows import gather
+from .rows import CENTER_ID, CLUSTER, CLUSTER_DISTANCE, NOVELTY, ONLINE_LOSS, column
 from .scale import change_scale, track
 from .screen import place_appended, rebuild
 from .ward import condense
 
-# The columns of `work.output`.
-CLUSTER, CLUSTER_DISTANCE, CENTER_ID, ONLINE_LOSS, NOVELTY = range(5)
-
-
-@kernel
-def column(work: Work, index: int, start: int) -> Floats:
-    return offset(work.output, index * work.n_rows + start)
-
-
-@kernel
-def measure(model: Model, start: int, count: int, work: Work) -> None:
-    """Search for gathered rows. The output gets indexes, not ids, and only squared distances."""
-    for layer in range(2):
-        points = model.summary if layer else model.clusters
-        nearest = as_integers(column(work, CENTER_ID if layer else CLUSTER, start))
-        squared = column(work, ONLINE_LOSS if layer else CLUSTER_DISTANCE, start)
-        if points.count:
-            find_nearest(points, work.rows, count, nearest, squared, work)
-        else:
-            for r in range(count):
-                nearest[r], squared[r] = 0, 0.0
+_CHUNK_VALUES = 1 << 16
 
 
 @kernel
@@ -112,8 +93,7 @@ def learn_row(model: Model, row: Floats, at: int, searched: int, work: Work) -> 
 
     if clusters.count < model.k and (cluster_loss > 0 or not is_intact) and not model.is_pinned:
         append(clusters, row, clusters.count, model.n_seen)
-        place_appended(clusters, work.probe)
-        is_intact = False
+        clusters.screen.is_sound = is_intact = False
     if model.is_standard:
         if model.half_life:
             note_movement(model, row)
@@ -126,6 +106,7 @@ def learn_row(model: Model, row: Floats, at: int, searched: int, work: Work) -> 
     if summary.count == 0 or is_selected(model, squared):
         center = append(summary, row, model.next_id, model.n_seen)
         model.next_id += 1
+        summary.home[center] = as_integers(column(work, CLUSTER, at))[0]
         place_appended(summary, work.probe)
     elif not model.is_paper:
         summary.time[center] = model.n_seen
@@ -138,7 +119,8 @@ def learn_row(model: Model, row: Floats, at: int, searched: int, work: Work) -> 
 @kernel
 def make_room(model: Model, work: Work) -> None:
     """Merge until an eighth of the places is free."""
-    catch_up(model.summary, work)
+    catch_up(model.summary)
+    rebuild(model.summary, work.probe)
     cost = condense(model.summary, model.max_centers - (model.max_centers + 7) // 8, work)
     model.summary.screen.is_sound = False
     # A center that costs much less than this to merge would not outlast the next round.
@@ -156,14 +138,23 @@ def rows_until_refresh(model: Model) -> int:
 
 
 @kernel
+def chunk_length(model: Model) -> int:
+    """Short enough to stay in the cache, and shorter while young, when chunks often end early."""
+    length = CHUNK
+    while length > 16 and (
+        length * model.summary.width > _CHUNK_VALUES or 32 * length > model.n_seen
+    ):
+        length //= 2
+    return length
+
+
+@kernel
 def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
     """In `paper` mode this stops early once the summary has outgrown `max_centers`."""
     summary = model.summary
     while start < end and summary.count <= model.max_centers:
         until_refresh = rows_until_refresh(model)
-        count = end - start if end - start < until_refresh else until_refresh
-        count = count if count < CHUNK else CHUNK
-        gather(model, start, count, work)
+        count = smaller(smaller(end - start, until_refresh), chunk_length(model))
         measure(model, start, count, work)
         searched, done, is_intact = summary.count, 0, True
         while done < count and is_intact:
@@ -181,17 +172,16 @@ def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
         start += done
         if done == until_refresh or model.tracker.tau == model.n_seen:
             refresh(model, work)
-        for layer in range(2):
-            points = summary if layer else model.clusters
-            if not points.screen.is_sound:
-                rebuild(points, work.probe)
+        if not (summary.screen.is_sound and model.clusters.screen.is_sound):
+            rebuild(model.clusters, work.probe)
+            chart(model, work.probe)
 
 
 @kernel
 def predict_rows(model: Model, start: int, end: int, work: Work) -> None:
-    for first in range(start, end, CHUNK):
-        count = CHUNK if first + CHUNK <= end else end - first
-        gather(model, first, count, work)
+    length = chunk_length(model)
+    for first in range(start, end, length):
+        count = smaller(length, end - first)
         measure(model, first, count, work)
         for at in range(first, first + count):
             center = as_integers(column(work, CENTER_ID, at))[0]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from okmflow.cluster.layout import TILE, Points, Probe, Work
+from okmflow.cluster.layout import LANES, TILE, Points, Probe, Work
 
 from .compiler import kernel
 from .pointers import offset
-from .points import REMOVED, distance, position
-from .screen import UNDERFLOW, bound, rounding
-from .simd import LANES, lanes_at_most, least, load, lowest_bit, minimum, singles, store
+from .points import REMOVED, distance, position, smaller
+from .screen import UNDERFLOW, bound, rounding, take_every_block
+from .simd import lanes_at_most, least, load, lowest_bit, minimum, singles, store
 
 _ROUNDING = 1 + 2.0**-20  # of the few float32 steps from a bound on a distance to one on a cost
 
@@ -55,8 +55,11 @@ def choose_partner(points: Points, index: int, r: int, probe: Probe, work: Work)
 
 @kernel
 def choose_partners(points: Points, start: int, end: int, probe: Probe, work: Work) -> None:
+    take_every_block(points, probe)
     for first in range(start, end, TILE):
-        size = TILE if first + TILE <= end else end - first
-        bound(points, position(points, first), size, probe)
+        size = smaller(TILE, end - first)
+        for r in range(size):
+            probe.members[r] = first + r
+        bound(points, points.position, size, probe)
         for r in range(size):
             choose_partner(points, first + r, r, probe, work)

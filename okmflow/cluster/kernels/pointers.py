@@ -32,7 +32,8 @@ def _cast(source: Any, target: Any, instruction: str) -> Any:
 
 model_at = _cast(int, Model, "inttoptr")
 points_at = _cast(int, Points, "inttoptr")
-address_of = _cast(Points, int, "ptrtoint")
+points_address = _cast(Points, int, "ptrtoint")
+model_address = _cast(Model, int, "ptrtoint")
 as_singles = _cast(Floats, Singles, "bitcast")
 as_integers = _cast(Floats, Integers, "bitcast")
 

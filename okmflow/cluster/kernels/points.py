@@ -23,6 +23,12 @@ def draw(seed: int, index: int) -> float:
 
 
 @kernel
+def smaller(a: int, b: int) -> int:
+    """numba compiles `min` anew for each use, which is slow."""
+    return a if a < b else b
+
+
+@kernel
 def copy(source: Floats, target: Floats, length: int) -> None:
     for j in range(0, length, WIDTH_STEP):
         store(target, j, load(source, j))
@@ -133,5 +139,6 @@ def close_gaps(points: Points) -> None:
             points.id[kept] = points.id[index]
             points.time[kept] = points.time[index]
             points.echo[kept] = points.echo[index]
+            points.home[kept] = points.home[index]
         kept += 1
     points.count = kept

@@ -6,8 +6,8 @@ from okmflow.cluster.layout import LEAST_VARIANCE, WIDTH_STEP, Floats, Model, Po
 
 from .compiler import kernel
 from .fit import improve
-from .points import REMOVED, close_gaps, copy
-from .screen import rebuild
+from .pointers import offset
+from .points import REMOVED, close_gaps, copy, distance, position
 from .simd import doubles, load, store, total
 
 _IDLE_HALF_LIVES = 12  # after which a center is dropped: however far it lies, it must not hold on
@@ -15,6 +15,8 @@ _UNITS_PERIOD = 256
 _FAILED_SWAPS = 3
 _REFIT_GROWTH = 1 / 16
 _REFIT_EXCESS = 0.005
+_MOST_LAG = 0.005
+_MOST_DRIFT = 0.02  # of a variance from the one that the units stand for
 
 
 @kernel
@@ -25,7 +27,7 @@ def fade(model: Model) -> None:
     for index in range(summary.count):
         summary.weight[index] *= factor
         if model.n_seen - summary.time[index] > _IDLE_HALF_LIVES * model.half_life:
-            summary.weight[index] = REMOVED
+            summary.weight[index], summary.screen.is_sound = REMOVED, False
     for j in range(0, summary.count * summary.width, WIDTH_STEP):
         store(summary.error, j, load(summary.error, j) * doubles(factor))
     close_gaps(summary)
@@ -78,21 +80,32 @@ def set_units(model: Model, work: Work) -> None:
     measure_variances(summary, work.vector)
     for j in range(summary.features):
         if work.vector[j] > LEAST_VARIANCE and (model.movement[j] or not model.half_life):
-            summary.metric[j] = 1 / math.sqrt(work.vector[j])
+            drift = work.vector[j] * summary.metric[j] * summary.metric[j]
+            if abs(drift - 1) > _MOST_DRIFT:
+                summary.metric[j], summary.screen.is_sound = 1 / math.sqrt(work.vector[j]), False
         model.movement[j] = 0.0
 
 
 @kernel
-def catch_up(summary: Points, work: Work) -> None:
+def catch_up(summary: Points) -> None:
     copy(summary.mean, summary.position, summary.count * summary.width)
-    rebuild(summary, work.probe)
+    summary.screen.is_sound = False
+
+
+@kernel
+def is_lagging(model: Model) -> bool:
+    """Whether the centers in use are so far from their means that rows pay noticeably more."""
+    summary, lag, in_use = model.summary, 0.0, 0
+    for index in range(summary.count):
+        if summary.time[index] > model.n_seen - model.period:
+            mean = offset(summary.mean, index * summary.width)
+            lag, in_use = lag + distance(summary, position(summary, index), mean), in_use + 1
+    return lag > _MOST_LAG * in_use * model.typical.loss
 
 
 @kernel
 def is_refit_due(model: Model) -> bool:
     rows = model.n_seen - model.fitted_at
-    if model.is_pinned:
-        return False
     if model.tracker.tau == model.n_seen or 0 < model.half_life < rows + model.period:
         return True
     # A refit costs as much as searching for several summaries' worth of rows.
@@ -110,6 +123,7 @@ def refit(model: Model, work: Work) -> None:
     copy(model.summary.metric, model.clusters.metric, model.summary.width)
     seed = model.seed ^ (model.n_seen << 20)
     improve(model.summary, model.clusters, seed, _FAILED_SWAPS, False, work)
+    model.clusters.screen.is_sound = False
     model.fitted_at, model.loss_since_fit = model.n_seen, 0.0
     model.fitted_cost = work.fit.cost + own_error(model.summary)
     model.fitted_weight = total_weight(model.summary)
@@ -126,12 +140,15 @@ def refresh(model: Model, work: Work) -> None:
             model.price, model.selections = 1 / (128 * model.k), 0
         if not model.is_pinned:
             copy(summary.metric, model.clusters.metric, summary.width)
-            rebuild(model.clusters, work.probe)
-    if not model.is_paper:
-        catch_up(summary, work)
+    if model.is_paper:
+        if summary.count > 1.25 * model.atlas.centers:  # too many are uncharted
+            summary.screen.is_sound = False
+    else:
+        if is_lagging(model) or t & (t - 1) == 0:
+            catch_up(summary)
         # A few wild rows, or a wide regime that has ended, must not stop selection for good.
         ceiling = model.typical.loss * (1 + 8 * total_weight(summary) / model.max_centers)
         if 0 < ceiling < model.price:
             model.price = ceiling
-    if is_refit_due(model):
+    if not model.is_pinned and is_refit_due(model):
         refit(model, work)

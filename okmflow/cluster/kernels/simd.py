@@ -14,12 +14,11 @@ from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from okmflow.cluster.layout import SCREEN_STEP, WIDTH_STEP, Floats, Singles
+from okmflow.cluster.layout import LANES, WIDTH_STEP, Floats, Singles
 
 from .compiler import emit, numba_type
 
-# The screen keeps a tile of such vectors in registers, and only AVX-512 has room for the longer.
-LANES = SCREEN_STEP if llvm.get_host_cpu_features().get("avx512f") else SCREEN_STEP // 2
+HAS_MANY_REGISTERS = bool(llvm.get_host_cpu_features().get("avx512f"))
 
 
 class _Vector(types.Type):  # type: ignore[misc]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okmflow.cluster.layout import SCREEN_STEP, WIDTH_STEP, Points, Work
+from okmflow.cluster.layout import LANES, WIDTH_STEP, Points, Work
 
 from .compiler import kernel
 from .crew import pair_up
@@ -20,11 +20,11 @@ _LEEWAY = 1.2
 def cheapest(count: int, work: Work) -> int:
     """The first point whose merge costs least."""
     costs, best, lowest = work.merge_cost, 0, np.inf
-    for index in range(count, (count + SCREEN_STEP - 1) & -SCREEN_STEP):
+    for index in range(count, (count + LANES - 1) & -LANES):
         costs[index] = np.inf
-    for block in range(0, count, SCREEN_STEP):
+    for block in range(0, count, LANES):
         smallest = doubles(np.inf)
-        for index in range(block, block + SCREEN_STEP, WIDTH_STEP):
+        for index in range(block, block + LANES, WIDTH_STEP):
             smallest = minimum(load(costs, index), smallest)
         if least(smallest) < lowest:
             best, lowest = block, least(smallest)
