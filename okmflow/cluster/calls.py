@@ -25,7 +25,7 @@ _threads = threading.local()
 class Workspace(Block):
     """A `layout.Work` that suits any model of one k and width, up to a capacity."""
 
-    __slots__ = ("result", "suits")
+    __slots__ = ("holds_one_row", "one_output", "one_row", "result", "suits")
 
     def __init__(self, k: int, capacity: int, features: int) -> None:
         width = round_up(features, layout.WIDTH_STEP)
@@ -50,6 +50,8 @@ class Workspace(Block):
         work.capacity = work.probe.stride = work.second_probe.stride = capacity
         work.trial.capacity, work.trial.features, work.trial.width = k, features, width
         self.suits = (k, features)
+        self.one_row, self.one_output = np.empty((1, features)), np.empty((5, 1))
+        self.holds_one_row = False
         self.result = ctypes.pointer(ctypes.c_int64())
 
     def run(self, name: str) -> None:
@@ -75,6 +77,7 @@ class Workspace(Block):
     def give(self, rows: NDArray[Any], output: NDArray[np.float64], start: int = 0) -> None:
         """Rows to read, and the output in which theirs begins at `start`. Keep both alive."""
         work, size = self.header, rows.itemsize
+        self.holds_one_row = rows is self.one_row
         row_stride, feature_stride = rows.strides
         work.input, work.is_single = address_of(rows), size == 4
         work.row_stride, work.feature_stride = row_stride // size, feature_stride // size
@@ -133,9 +136,16 @@ def as_assignment(output: NDArray[np.float64]) -> Assignment:
 
 def label(name: str, state: State, rows: NDArray[Any]) -> Assignment:
     """Run `learn` or `predict` on one model that has room for the rows."""
-    space, output = workspace_for(state), np.empty((5, len(rows)))
-    work, step = space.header, _SLAB_VALUES // rows.shape[1] + 1
+    space = workspace_for(state)
+    work = space.header
     work.model = state.address
+    if len(rows) == 1:  # copying it is quicker than finding its address
+        if not space.holds_one_row:
+            space.give(space.one_row, space.one_output)
+        space.one_row[...], work.target = rows, 1
+        space.run(name)
+        return as_assignment(space.one_output.copy())
+    output, step = np.empty((5, len(rows))), _SLAB_VALUES // rows.shape[1] + 1
     for start in range(0, len(rows), step):
         slab = readable(rows if len(rows) <= step else rows[start : start + step])
         space.give(slab, output, start)

@@ -15,8 +15,6 @@ _CACHED_VALUES = 1 << 16
 
 def column_names(rows: Any) -> tuple[str, ...] | None:
     """The names in a pandas, Polars or Arrow table, if they are distinct and are all text."""
-    if isinstance(rows, np.ndarray | list):
-        return None
     names = tuple(
         rows.column_names if hasattr(rows, "column_names") else getattr(rows, "columns", ())
     )
@@ -47,6 +45,8 @@ def as_matrix(rows: Any) -> NDArray[Any]:
 
 
 def _numbers(values: Any, what: str) -> NDArray[Any]:
+    if type(values) is np.ndarray and values.dtype.kind == "f":
+        return values
     try:
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(np.float64), np.nan)

@@ -125,7 +125,7 @@ class OnlineCluster(Readings):
 
     def _matrix(self, rows: Any) -> tuple[NDArray[Any], saved.Names]:
         """The rows, and the names that the model will have if it learns them."""
-        if (present := inputs.column_names(rows)) is None:
+        if type(rows) is np.ndarray or (present := inputs.column_names(rows)) is None:
             return inputs.as_matrix(rows), self._names
         names = self._names or present
         return inputs.as_matrix(inputs.from_table(rows, names, present)), names
