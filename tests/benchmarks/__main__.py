@@ -17,7 +17,7 @@ import psutil
 from tests.benchmarks import datasets
 from tests.support import ROOT
 
-NAMES = ("kernel", "scaling", "jobs", "live", "keys", "workers", "many_files", "quality")
+NAMES = ("kernel", "scaling", "jobs", "live", "soak", "keys", "workers", "many_files", "quality")
 PACKAGES = ("numba", "pyarrow", "scikit-learn", "faiss-cpu", "river", "bytewax", "dlt", "dask")
 PAGE = ROOT / "docs/benchmarks.md"
 
@@ -59,10 +59,12 @@ def main():
         if name == "quality":  # it has a page of its own
             sets = [] if datasets.FOLDER.is_dir() else ["others"]
             text = run(name, ["--docs"] * given.docs + sets)
+        elif name == "soak":
+            text = run("live", ["--soak"])
         else:
             text = machine() if name == "machine" else run(name)
-            if given.docs:
-                publish(name, text)
+        if given.docs and name != "quality":
+            publish(name, text)
         print(f"## {name}\n\n{text}\n", flush=True)
 
 

@@ -174,7 +174,6 @@ def main():
     )
     if minutes := parser.parse_args().soak:
         soak(minutes)
-        stalled(seconds=6 * minutes)
         return
 
     print(f"| {CLIENTS} clients | lines a second | lines a CPU second |\n|---|---:|---:|")
