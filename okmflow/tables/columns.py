@@ -88,6 +88,15 @@ class ColumnLookup:
                 self._warn(f"no row so far has {name!r}, so it counts as missing. {hint}")
         return pa.field(name, pa.null()), pa.nulls(batch.num_rows)
 
+    def misfit(self, batch: pa.RecordBatch, error: PipelineError) -> pa.Array:
+        """Nulls for values of an unusable type, where any sender may have set that type."""
+        if not _is_open(batch.schema):
+            raise error
+        if self._warn and str(error) not in self._warned:
+            self._warned.add(str(error))
+            self._warn(f"{error}, so it counts as missing. Declare its type in `types`.")
+        return pa.nulls(batch.num_rows)
+
 
 def _is_open(schema: pa.Schema) -> bool:
     return bool(OPEN_SCHEMA.items() <= (schema.metadata or {}).items())

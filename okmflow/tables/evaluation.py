@@ -4,7 +4,7 @@ Logic has three values, as in SQL: a comparison with a missing value is neither 
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from itertools import compress, pairwise
 
 import pyarrow as pa
@@ -70,13 +70,14 @@ def matching_rows(
     condition: Node, batch: pa.RecordBatch, lookup: ColumnLookup | None
 ) -> pa.RecordBatch:
     """The rows for which the condition is true."""
+    lookup = lookup or ColumnLookup()
     try:
-        columns = _columns(condition, batch, lookup or ColumnLookup())
+        columns = _columns(condition, batch, lookup)
     except PipelineError as error:
         raise PipelineError(f'{error} Text needs quotes, as in city == "Oslo".') from None
     if not batch.num_rows:
         return batch
-    keep = as_booleans(_Evaluation(columns, batch.num_rows).value(condition))
+    keep = _Evaluation(columns, batch.num_rows, partial(lookup.misfit, batch)).truth(condition)
     try:
         return batch.filter(keep)
     except pa.ArrowNotImplementedError:
@@ -108,21 +109,34 @@ def _columns(condition: Node, batch: pa.RecordBatch, lookup: ColumnLookup) -> di
 
 
 class _Evaluation:
-    def __init__(self, columns: dict[str, Operand], rows: int) -> None:
+    def __init__(
+        self, columns: dict[str, Operand], rows: int, misfit: Callable[[PipelineError], pa.Array]
+    ) -> None:
         self._columns = columns
         self._rows = rows
+        self._misfit = misfit
+
+    def truth(self, node: Node) -> pa.Array:
+        operand = self.value(node)
+        try:
+            return as_booleans(operand)
+        except PipelineError as error:
+            return as_booleans(Operand(self._misfit(error)))
 
     def value(self, node: Node) -> Operand:
         if isinstance(node, Name):
             return self._columns[node.name]
         if isinstance(node, Literal):
             return Operand(pa.repeat(literal_operand([node.value]).array[0], self._rows))
-        return Operand(self._result(node.operator, node.operands))
+        try:
+            return Operand(self._result(node.operator, node.operands))
+        except PipelineError as error:
+            return Operand(self._misfit(error))
 
     def _result(self, operator: str, nodes: tuple[Node, ...]) -> pa.Array:
         operands = map(self.value, nodes)
         if operator in _LOGIC:
-            return reduce(_LOGIC[operator], map(as_booleans, operands))
+            return reduce(_LOGIC[operator], map(self.truth, nodes))
         if operator == "%":
             return _remainder(*operands)
         if operator in _ARITHMETIC:

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from okmflow import PipelineError
-from okmflow.tables import Where
+from okmflow.tables import OPEN_SCHEMA, ColumnLookup, Where
 from tests.plugins.writing.samples import SAMPLES
 
 ID = 12345678901234567890
@@ -194,3 +194,18 @@ def test_it_means_what_it_means_in_python(condition, a_type, b_type):
     rows = [{"a": a, "b": b} for a in range(-3, 4) for b in range(-3, 4)]
     a, b = [a_type(row["a"]) for row in rows], [b_type(row["b"]) for row in rows]
     assert kept(text, a=a, b=b) == [n for n, row in enumerate(rows) if eval(text, {}, row)]
+
+
+@pytest.mark.parametrize("odd", [{"a": 1}, [1]], ids=["object", "array"])
+@pytest.mark.parametrize("test", ["x > 5", "x + 1 > 5", "x in [1]", "not x > 5", "x", "'a' in x"])
+def test_in_a_live_stream_a_value_of_the_wrong_type_counts_as_missing(odd, test):
+    batch, warnings = pa.record_batch({"x": [odd, odd], "y": [0, 9]}), []
+    where, lookup = Where(f"{test} or y > 1"), ColumnLookup(warnings.append)
+    with pytest.raises(PipelineError, match="'x'"):
+        where.filter(batch, lookup)
+    for _ in range(2):
+        assert where.filter(batch.replace_schema_metadata(OPEN_SCHEMA), lookup)[
+            "y"
+        ].to_pylist() == [9]
+    [warning] = warnings
+    assert "`types`" in warning
