@@ -9,6 +9,7 @@ run on the same machine, and share its cores.
 
 import argparse
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -16,12 +17,14 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from unittest.mock import patch
 
 import numpy as np
 import psutil
 
 from okmflow_plugins.sources.generate import generate
+from tests.benchmarks.measuring import print_table
 from tests.live import Client, Receiver, announced_port, process
 from tests.support import write_pipeline
 
@@ -139,32 +142,44 @@ def flooded(server, seconds):
             yield step * seconds / 4, sum(sent) / 1e6, megabytes(child)
 
 
+def steady_client(port, over, lines_a_second):
+    """Reconnects after every 50,000 lines, and returns how many were acknowledged."""
+    block, acked = b"".join(sample_lines(1000)), 0
+    while not over.is_set():
+        with Client.to_port(port) as client:
+            for _ in range(50):
+                client.send(block)
+                over.wait(1000 / lines_a_second)
+            acked += client.half_close()[-1]["ack"]
+    return acked
+
+
 def soak(minutes, rate=20_000):
-    """Four clients send at a steady rate, each reconnecting after every 50,000 lines."""
-    block, acked, over = b"".join(sample_lines(1000)), [0] * CLIENTS, threading.Event()
-
-    def send(who):
-        while not over.is_set():
-            with Client.to_port(port) as client:
-                for _ in range(50):
-                    client.send(block)
-                    over.wait(1000 * CLIENTS / rate)
-                acked[who] += client.half_close()[-1]["ack"]
-
-    print("| minute | lines acknowledged | resident MB | open files |\n|---:|---:|---:|---:|")
-    sink = {"type": "parquet", "path": "out", "roll": "1m"}
-    with okmflow_server(sink, ack=True) as (child, port), ThreadPoolExecutor(CLIENTS) as pool:
-        clients = [pool.submit(send, who) for who in range(CLIENTS)]
-        try:
-            for step in range(1, 11):
-                time.sleep(6 * minutes)
-                files = psutil.Process(child.pid).num_fds()
-                figures = f"{sum(acked):,} | {megabytes(child):.0f} | {files}"
-                print(f"| {step * minutes / 10:g} | {figures} |", flush=True)
-        finally:
-            over.set()
-        for client in clients:
-            client.result()
+    """The same load on two runs, one of which has Arrow use the system's allocator."""
+    sink, over = {"type": "parquet", "path": "out", "roll": "1m"}, threading.Event()
+    with ExitStack() as stack:
+        servers = [stack.enter_context(okmflow_server(sink, ack=True))]
+        with patch.dict(os.environ, ARROW_DEFAULT_MEMORY_POOL="system"):
+            servers.append(stack.enter_context(okmflow_server(sink, ack=True)))
+        pool = stack.enter_context(ThreadPoolExecutor(2 * CLIENTS))
+        stack.callback(over.set)
+        clients = [
+            pool.submit(steady_client, port, over, rate / CLIENTS) for _, port in servers * CLIENTS
+        ]
+        lines = []
+        for step in range(1, 11):
+            samples = []
+            for _ in range(30):
+                time.sleep(minutes / 5)
+                samples.append([megabytes(child) for child, _ in servers])
+            ranges = [f"{min(each):.0f} to {max(each):.0f}" for each in zip(*samples, strict=True)]
+            lines.append(
+                [f"{step * minutes / 10:g}", *ranges, psutil.Process(servers[0][0].pid).num_fds()]
+            )
+    print_table(["minute", "resident MB", "with the system's allocator", "open files"], lines)
+    print(
+        f"{sum(client.result() for client in clients):,} lines were acknowledged by the two runs."
+    )
 
 
 def main():
