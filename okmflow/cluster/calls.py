@@ -1,10 +1,8 @@
 """Calls into the kernels, with scratch memory that each thread keeps for itself."""
 
 import ctypes
-import os
 import threading
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +14,6 @@ from .results import Assignment
 from .state import State
 
 _SLAB_VALUES = 1 << 20  # between slabs Ctrl-C is heard, and only a slab is ever converted
-_FEW_VALUES = 1 << 14  # not worth starting a thread for
 _READABLE = (np.dtype(np.float64), np.dtype(np.float32))
 
 _threads = threading.local()
@@ -31,23 +28,19 @@ class Workspace(Block):
         width = round_up(features, layout.WIDTH_STEP)
         capacity = round_up(max(capacity, k), layout.LANES)
         shapes: dict[str, Shape] = {"rows": (layout.CHUNK, width), "vector": (width,)}
-        shapes |= dict.fromkeys(("job.tickets", "job.unfinished", "job.is_over"), (1,))
-        for probe in ("probe", "second_probe"):
-            shapes[f"{probe}.rows"] = (layout.TILE, width)
-            shapes[f"{probe}.bounds"] = (layout.TILE, capacity)
-            shapes[f"{probe}.blocks"] = shapes[f"{probe}.tally"] = (capacity + 1,)
-            shapes[f"{probe}.block_gaps"] = (capacity,)
-            shapes[f"{probe}.sequence"] = (layout.CHUNK,)
-            shapes[f"{probe}.members"] = shapes[f"{probe}.norms"] = shapes[f"{probe}.reach"] = (
-                layout.TILE,
-            )
+        shapes |= {"probe.rows": (layout.TILE, width), "probe.bounds": (layout.TILE, capacity)}
+        shapes |= dict.fromkeys(("probe.members", "probe.norms", "probe.reach"), (layout.TILE,))
+        shapes |= dict.fromkeys(
+            ("probe.blocks", "probe.tally", "probe.block_gaps"), (capacity + 1,)
+        )
+        shapes["probe.sequence"] = (layout.CHUNK,)
         for name in ("partner", "merge_cost", "lightness", "fit.label", "fit.gap"):
             shapes[name] = (capacity,)
         shapes["trial_fit.label"] = shapes["trial_fit.gap"] = (capacity,)
         shapes |= points_shapes("trial", k, features)
         super().__init__(Plan(layout.Work, shapes, (k, capacity, features)))
         work = self.header
-        work.capacity = work.probe.stride = work.second_probe.stride = capacity
+        work.capacity = work.probe.stride = capacity
         work.trial.capacity, work.trial.features, work.trial.width = k, features, width
         self.suits = (k, features)
         self.one_row, self.one_output = np.empty((1, features)), np.empty((5, 1))
@@ -57,23 +50,6 @@ class Workspace(Block):
     def run(self, name: str) -> None:
         native.entry(name)(self.result, None, self.address)
 
-    def run_with_helper(self, name: str) -> None:
-        """The thread lives for this call only, so that a fork or an exit never meets it."""
-        job, is_over = self.header.job, self["job.is_over"]
-        if not _may_use_two_threads():
-            return self.run(name)
-        job.give_way = ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value
-        helper = threading.Thread(target=self.run, args=["help_out"], name="okmflow-search")
-        job.has_helper, is_over[0] = True, 0
-        try:
-            with suppress(RuntimeError):  # no thread to be had: this one then takes every piece
-                helper.start()
-            self.run(name)
-        finally:
-            job.has_helper, is_over[0] = False, 1
-            if helper.is_alive():
-                helper.join()
-
     def give(self, rows: NDArray[Any], output: NDArray[np.float64], start: int = 0) -> None:
         """Rows to read, and the output in which theirs begins at `start`. Keep both alive."""
         work, size = self.header, rows.itemsize
@@ -82,13 +58,6 @@ class Workspace(Block):
         work.input, work.is_single = address_of(rows), size == 4
         work.row_stride, work.feature_stride = row_stride // size, feature_stride // size
         work.output, work.n_rows = address_of(output) + 8 * start, output.shape[1]
-
-
-def _may_use_two_threads() -> bool:
-    if not hasattr(os, "sched_yield") or os.environ.get("OMP_NUM_THREADS") == "1":
-        return False
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return (cores or 1) > 1
 
 
 def address_of(array: NDArray[Any]) -> int:
@@ -110,16 +79,8 @@ def call(name: str, state: State, target: int = 0) -> Workspace:
     """Run a kernel on one model. Returns the workspace, which holds some kernels' results."""
     space = workspace_for(state)
     space.header.model, space.header.target = state.address, target
-    if target and _is_heavy(state):
-        space.run_with_helper(name)
-    else:
-        space.run(name)
+    space.run(name)
     return space
-
-
-def _is_heavy(state: State) -> bool:
-    _, capacity, features = state.plan.sizes
-    return capacity * features > layout.LEAST_SHARED
 
 
 def readable(rows: NDArray[Any]) -> NDArray[Any]:
@@ -150,10 +111,7 @@ def label(name: str, state: State, rows: NDArray[Any]) -> Assignment:
         slab = readable(rows if len(rows) <= step else rows[start : start + step])
         space.give(slab, output, start)
         work.target = len(slab)
-        if slab.size > _FEW_VALUES and _is_heavy(state):
-            space.run_with_helper(name)
-        else:
-            space.run(name)
+        space.run(name)
     return as_assignment(output)
 
 

@@ -17,7 +17,6 @@ WIDTH_STEP: Final = 8  # `width` is a multiple of this, so that no loop has a re
 LANES: Final = 16  # points in a block of the screen
 TILE: Final = 4  # rows that are screened together
 CHUNK: Final = 256  # the most rows that are searched before any of them is learned
-LEAST_SHARED: Final = 12_000  # values in a set of points, from which a second thread pays
 HISTORY: Final = 128
 KEPT_SCALE_CHANGES: Final = 64
 LEAST_VARIANCE: Final = 1e-300
@@ -159,7 +158,7 @@ class Probe(ctypes.Structure):
     members: Integers
     n_blocks: int
     blocks: Integers  # the first slot of each block to search
-    sequence: Integers  # a piece's rows, sorted by cluster
+    sequence: Integers  # a chunk's rows, sorted by cluster
     tally: Integers
     block_gaps: Singles
     stride: int
@@ -176,26 +175,6 @@ class Fit(ctypes.Structure):
     cost: float
     label: Integers
     gap: Floats
-
-
-@_struct
-class Job(ctypes.Structure):
-    """A search that two threads can share."""
-
-    has_helper: bool
-    give_way: int  # the address of `sched_yield`
-    tickets: Integers  # these three are single numbers, each on a cache line of its own
-    unfinished: Integers
-    is_over: Integers
-
-    kind: int
-    subject: int  # the address of a `Points`, or of a `Model`
-    start: int
-    count: int
-    piece: int
-    rows: Floats
-    nearest: Integers
-    squared: Floats
 
 
 @_struct
@@ -217,9 +196,7 @@ class Work(ctypes.Structure):
     capacity: int
     rows: Floats
     vector: Floats
-    job: Job
     probe: Probe
-    second_probe: Probe
     partner: Integers
     merge_cost: Floats
     lightness: Singles  # 1 / weight

@@ -3,11 +3,9 @@
 python -m tests.benchmarks.kernel
 """
 
-import os
 import time
 from functools import partial
 from statistics import geometric_mean
-from unittest.mock import patch
 
 import faiss
 import numpy as np
@@ -64,11 +62,6 @@ def with_river(records):
         model.learn_predict_one(record)
 
 
-def on_one_thread(pieces):
-    with patch.dict(os.environ, OMP_NUM_THREADS="1"):
-        with_okmflow(pieces)
-
-
 def speeds(*contestants):
     """Rows a second of each (learner, pieces, rows). They take turns, to share the slow spells."""
     best = [0.0] * len(contestants)
@@ -80,10 +73,10 @@ def speeds(*contestants):
 
 
 def in_batches():
-    learners = with_okmflow, on_one_thread, with_mini_batch, partial(with_mini_batch, tuned=True)
+    learners = with_okmflow, with_mini_batch, partial(with_mini_batch, tuned=True)
     lines, ratios = [], []
     for name, rows in streams():
-        ours, _, usual, tuned, search = found = speeds(
+        ours, usual, tuned, search = found = speeds(
             *((learner, batches(rows), len(rows)) for learner in learners),
             (with_faiss, batches(rows.astype(np.float32)), len(rows)),
         )
@@ -92,7 +85,7 @@ def in_batches():
             [f"{name}, {len(rows):,} × {rows.shape[1]}", *(f"{s / 1e6:.2f}" for s in found)]
         )
     peers = ["MiniBatchKMeans", "the same, tuned", "faiss, search only"]
-    print_table(["million rows a second", "okmflow", "on one thread", *peers], lines)
+    print_table(["million rows a second", "okmflow", *peers], lines)
     titles = [line[0] for line in lines] + ["**geometric mean**"]
     ratios.append([geometric_mean(column) for column in zip(*ratios, strict=True)])
     print_table(

@@ -1,7 +1,5 @@
 """Results are exact, and depend on nothing but the rows and their order."""
 
-import os
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -117,17 +115,16 @@ def test_skipping_far_centers_misses_no_nearest_one(stream, options, is_pinned):
     assert model._state.header.atlas.centers or (is_pinned and "scale" in options)
 
 
-@pytest.mark.skipif(os.cpu_count() == 1, reason="needs a second core")
-def test_a_second_thread_changes_no_bit(monkeypatch):
-    rows, outcomes, helpers = generate(features=100, rows=6000), [], []
-    start = threading.Thread.start
-    monkeypatch.setattr(threading.Thread, "start", lambda self: helpers.append(start(self)))
-    for threads in (1, 2):
-        monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
-        model = OnlineCluster(70)
-        outcomes.append((bits(model.update(rows), model.predict(rows)), model.to_bytes()))
-        assert bool(helpers) == (threads > 1)
-    assert outcomes[0] == outcomes[1]
+def test_models_on_other_threads_change_no_bit():
+    def outcome(seed):
+        model = OnlineCluster(20)
+        results = [
+            model.update(x) for x in np.split(generate(features=30, rows=6000, seed=seed), 10)
+        ]
+        return bits(*results), model.to_bytes()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(outcome, range(8))) == list(map(outcome, range(8)))
 
 
 def test_threads_may_share_a_model():

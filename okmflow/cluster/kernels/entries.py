@@ -4,12 +4,11 @@ from okmflow.cluster.layout import Work
 
 from .atlas import chart
 from .compiler import kernel
-from .crew import find_nearest, help_out
 from .fit import improve, polish
 from .learn import learn_rows, predict_rows
 from .pointers import model_at
 from .refresh import measure_variances
-from .screen import rebuild
+from .screen import rebuild, search
 from .ward import condense
 
 
@@ -65,7 +64,7 @@ def assign(work: Work) -> None:
     model = model_at(work.model)
     summary = model.summary
     rebuild(model.clusters, work.probe)
-    find_nearest(model.clusters, summary.mean, summary.count, work.fit.label, work.fit.gap, work)
+    search(model.clusters, summary.mean, summary.count, work.probe, work.fit.label, work.fit.gap)
 
 
 @kernel
@@ -74,15 +73,4 @@ def variances(work: Work) -> None:
     measure_variances(model_at(work.model).summary, work.vector)
 
 
-ENTRIES = (
-    learn,
-    predict,
-    learn_groups,
-    predict_groups,
-    prepare,
-    shrink,
-    fit,
-    assign,
-    variances,
-    help_out,
-)
+ENTRIES = (learn, predict, learn_groups, predict_groups, prepare, shrink, fit, assign, variances)

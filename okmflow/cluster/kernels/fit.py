@@ -3,10 +3,10 @@
 from okmflow.cluster.layout import WIDTH_STEP, Fit, Floats, Points, Work
 
 from .compiler import kernel
-from .crew import find_nearest, pair_up
+from .partners import pair_up
 from .pointers import offset
 from .points import copy, distance, draw, position
-from .screen import rebuild
+from .screen import rebuild, search
 from .simd import doubles, load, store
 from .ward import cheapest
 
@@ -47,7 +47,7 @@ def lloyd(
         if step:
             recenter(summary, clusters, fit)
         rebuild(clusters, work.probe)
-        find_nearest(clusters, summary.mean, summary.count, fit.label, fit.gap, work)
+        search(clusters, summary.mean, summary.count, work.probe, fit.label, fit.gap)
         before, fit.cost = fit.cost, 0.0
         for index in range(summary.count):
             fit.cost += summary.weight[index] * fit.gap[index]

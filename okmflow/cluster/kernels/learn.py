@@ -10,12 +10,11 @@ from okmflow.cluster.layout import CHUNK, HISTORY, Floats, Model, Work
 
 from .atlas import chart
 from .compiler import kernel
-from .crew import measure
 from .novelty import is_repeat, novelty, observe
 from .pointers import as_integers, offset
 from .points import absorb, append, closest, distance, draw, position, smaller
 from .refresh import catch_up, refresh
-from .rows import CENTER_ID, CLUSTER, CLUSTER_DISTANCE, NOVELTY, ONLINE_LOSS, column
+from .rows import CENTER_ID, CLUSTER, CLUSTER_DISTANCE, NOVELTY, ONLINE_LOSS, column, measure
 from .scale import change_scale, track
 from .screen import place_appended, rebuild
 from .ward import condense

@@ -63,3 +63,12 @@ def choose_partners(points: Points, start: int, end: int, probe: Probe, work: Wo
         bound(points, points.position, size, probe)
         for r in range(size):
             choose_partner(points, first + r, r, probe, work)
+
+
+@kernel
+def pair_up(points: Points, work: Work) -> None:
+    """Find every point's cheapest merge. Each must have weight, and be on the screen."""
+    store(work.lightness, (points.count - 1) & -LANES, singles(1.0))
+    for index in range(points.count):
+        work.lightness[index] = 1 / points.weight[index]
+    choose_partners(points, 0, points.count, work.probe, work)

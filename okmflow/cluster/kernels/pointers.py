@@ -1,16 +1,13 @@
-"""Pointer arithmetic, casts and atomic operations, which numba lacks."""
+"""Pointer arithmetic and casts, which numba lacks."""
 
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from okmflow.cluster.layout import Floats, Integers, Model, Points, Singles
+from okmflow.cluster.layout import Floats, Integers, Model, Singles
 
 from .compiler import emit, numba_type
-
-_ORDER = "seq_cst"
 
 
 @intrinsic
@@ -31,32 +28,5 @@ def _cast(source: Any, target: Any, instruction: str) -> Any:
 
 
 model_at = _cast(int, Model, "inttoptr")
-points_at = _cast(int, Points, "inttoptr")
-points_address = _cast(Points, int, "ptrtoint")
-model_address = _cast(Model, int, "ptrtoint")
 as_singles = _cast(Floats, Singles, "bitcast")
 as_integers = _cast(Floats, Integers, "bitcast")
-
-
-@intrinsic
-def atomic_get(_: Any, pointer: Any) -> Any:
-    return emit(types.int64, (pointer,), lambda b, place: b.load_atomic(place, _ORDER, 8))
-
-
-@intrinsic
-def atomic_set(_: Any, pointer: Any, value: Any) -> Any:
-    return emit(types.void, (pointer, types.int64), lambda b, p, x: b.store_atomic(x, p, _ORDER, 8))
-
-
-@intrinsic
-def atomic_add(_: Any, pointer: Any, value: Any) -> Any:
-    """Returns the value before."""
-    arguments = (pointer, types.int64)
-    return emit(types.int64, arguments, lambda b, place, x: b.atomic_rmw("add", place, x, _ORDER))
-
-
-@intrinsic
-def call_at(_: Any, address: Any) -> Any:
-    """Call a C function that takes no argument."""
-    kind = ir.FunctionType(ir.IntType(32), []).as_pointer()
-    return emit(types.void, (types.int64,), lambda b, place: b.call(b.inttoptr(place, kind), []))

@@ -2,7 +2,7 @@
 
 import math
 
-from okmflow.cluster.layout import Floats, Model, Probe, Work
+from okmflow.cluster.layout import Floats, Model, Work
 
 from .atlas import search_near
 from .compiler import kernel
@@ -47,10 +47,9 @@ def gather(model: Model, start: int, count: int, rows: Floats, work: Work) -> No
 
 
 @kernel
-def measure_rows(
-    model: Model, start: int, count: int, rows: Floats, probe: Probe, work: Work
-) -> None:
-    """Gather and search. The output gets indexes, not ids, and only squared distances."""
+def measure(model: Model, start: int, count: int, work: Work) -> None:
+    """Gather into `work.rows`, and search. The output gets indexes and squared distances."""
+    rows, probe = work.rows, work.probe
     gather(model, start, count, rows, work)
     cluster, to_cluster = (
         as_integers(column(work, CLUSTER, start)),

@@ -5,8 +5,7 @@ import numpy as np
 from okmflow.cluster.layout import LANES, WIDTH_STEP, Points, Work
 
 from .compiler import kernel
-from .crew import pair_up
-from .partners import choose_partners, merge_cost
+from .partners import choose_partners, merge_cost, pair_up
 from .points import REMOVED, close_gaps, join
 from .screen import place
 from .simd import doubles, least, load, minimum
