@@ -41,7 +41,7 @@ class Workspace(Block):
         super().__init__(Plan(layout.Work, shapes, (k, capacity, features)))
         work = self.header
         work.capacity = work.probe.stride = capacity
-        work.trial.capacity, work.trial.features, work.trial.width = k, features, width
+        work.trial.features, work.trial.width = features, width
         self.suits = (k, features)
         self.one_row, self.one_output = np.empty((1, features)), np.empty((5, 1))
         self.holds_one_row = False

@@ -58,7 +58,7 @@ class State(Block):
         return state
 
     def _describe(self, capacity: int, features: int) -> None:
-        self.header.summary.capacity, self.header.clusters.capacity = capacity, self.header.k
+        self.header.summary.capacity = capacity
         for points in (self.header.summary, self.header.clusters):
             points.features, points.width = features, round_up(features, layout.WIDTH_STEP)
         self["summary.metric"][:] = self["clusters.metric"][:] = 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okmflow.cluster.layout import LANES, TILE, Points, Probe, Work
+from okmflow.cluster.layout import LANES, TILE, Points, Work
 
 from .compiler import kernel
 from .pointers import offset
@@ -20,8 +20,9 @@ def merge_cost(points: Points, a: int, b: int) -> float:
 
 
 @kernel
-def choose_partner(points: Points, index: int, r: int, probe: Probe, work: Work) -> None:
+def choose_partner(points: Points, index: int, r: int, work: Work) -> None:
     """Find a point's cheapest merge, the first of equals. Row r of the probe has its bounds."""
+    probe = work.probe
     bounds, norm = offset(probe.bounds, r * probe.stride), probe.norms[r]
     limit = np.inf
     if norm < np.inf:
@@ -54,7 +55,8 @@ def choose_partner(points: Points, index: int, r: int, probe: Probe, work: Work)
 
 
 @kernel
-def choose_partners(points: Points, start: int, end: int, probe: Probe, work: Work) -> None:
+def choose_partners(points: Points, start: int, end: int, work: Work) -> None:
+    probe = work.probe
     take_every_block(points, probe)
     for first in range(start, end, TILE):
         size = smaller(TILE, end - first)
@@ -62,7 +64,7 @@ def choose_partners(points: Points, start: int, end: int, probe: Probe, work: Wo
             probe.members[r] = first + r
         bound(points, points.position, size, probe)
         for r in range(size):
-            choose_partner(points, first + r, r, probe, work)
+            choose_partner(points, first + r, r, work)
 
 
 @kernel
@@ -71,4 +73,4 @@ def pair_up(points: Points, work: Work) -> None:
     store(work.lightness, (points.count - 1) & -LANES, singles(1.0))
     for index in range(points.count):
         work.lightness[index] = 1 / points.weight[index]
-    choose_partners(points, 0, points.count, work.probe, work)
+    choose_partners(points, 0, points.count, work)

@@ -19,12 +19,12 @@ def column(work: Work, index: int, start: int) -> Floats:
 
 
 @kernel
-def gather(model: Model, start: int, count: int, rows: Floats, work: Work) -> None:
-    """Copy the input's rows into a table, whose padding stays zero."""
+def gather(model: Model, start: int, count: int, work: Work) -> None:
+    """Copy the input's rows into `work.rows`, whose padding stays zero."""
     features = model.summary.features
     row_stride, feature_stride = work.row_stride, work.feature_stride
     for r in range(count):
-        row, first = offset(rows, r * model.summary.width), (start + r) * row_stride
+        row, first = offset(work.rows, r * model.summary.width), (start + r) * row_stride
         if work.is_single:
             singles = offset(as_singles(work.input), first)
             for j in range(features):
@@ -50,7 +50,7 @@ def gather(model: Model, start: int, count: int, rows: Floats, work: Work) -> No
 def measure(model: Model, start: int, count: int, work: Work) -> None:
     """Gather into `work.rows`, and search. The output gets indexes and squared distances."""
     rows, probe = work.rows, work.probe
-    gather(model, start, count, rows, work)
+    gather(model, start, count, work)
     cluster, to_cluster = (
         as_integers(column(work, CLUSTER, start)),
         column(work, CLUSTER_DISTANCE, start),

@@ -49,7 +49,7 @@ def condense(points: Points, target: int, work: Work) -> float:
         # Merges make no other merge cheaper, so a cost that was noted earlier is a lower bound.
         cost = merge_cost(points, a, b)
         if a == b or cost > _LEEWAY * work.merge_cost[a]:
-            choose_partners(points, a, a + 1, work.probe, work)
+            choose_partners(points, a, a + 1, work)
             if work.partner[a] == a:
                 break
             continue
