@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import layout, native
-from .memory import Block, Plan, Shape, points_shapes, round_up
+from .memory import Block, Plan, Shape, points_shapes, probe_shapes, round_up
 from .results import Assignment
 from .state import State
 
@@ -28,19 +28,18 @@ class Workspace(Block):
         width = round_up(features, layout.WIDTH_STEP)
         capacity = round_up(max(capacity, k), layout.LANES)
         shapes: dict[str, Shape] = {"rows": (layout.CHUNK, width), "vector": (width,)}
-        shapes |= {"probe.rows": (layout.TILE, width), "probe.bounds": (layout.TILE, capacity)}
-        shapes |= dict.fromkeys(("probe.members", "probe.norms", "probe.reach"), (layout.TILE,))
-        shapes |= dict.fromkeys(
-            ("probe.blocks", "probe.tally", "probe.block_gaps"), (capacity + 1,)
-        )
-        shapes["probe.sequence"] = (layout.CHUNK,)
+        shapes |= probe_shapes("probe", capacity, features)
+        for name in layout.Findings.__annotations__.keys() - {"searched"}:
+            shapes[f"found.{name}"] = (layout.CHUNK,)
+        shapes["columns"] = (capacity, width)
+        shapes["products"] = (max(capacity, min(capacity, layout.MOST_PAIRED) ** 2),)
         for name in ("partner", "merge_cost", "lightness", "fit.label", "fit.gap"):
             shapes[name] = (capacity,)
         shapes["trial_fit.label"] = shapes["trial_fit.gap"] = (capacity,)
         shapes |= points_shapes("trial", k, features)
         super().__init__(Plan(layout.Work, shapes, (k, capacity, features)))
         work = self.header
-        work.capacity = work.probe.stride = capacity
+        work.capacity = capacity
         work.trial.features, work.trial.width = features, width
         self.suits = (k, features)
         self.one_row, self.one_output = np.empty((1, features)), np.empty((5, 1))

@@ -10,7 +10,6 @@ LARGEST = 1e140
 """Beyond this, sums of squared distances could overflow."""
 
 _FEW_VALUES = 4096
-_CACHED_VALUES = 1 << 16
 
 
 def column_names(rows: Any) -> tuple[str, ...] | None:
@@ -101,8 +100,11 @@ def _is_in_range(matrix: NDArray[Any]) -> bool:
         return True
     if matrix.size <= _FEW_VALUES:
         return float(np.vdot(matrix, matrix)) < LARGEST
-    # In pieces that are still in the cache for the second look.
-    lines = matrix.T if matrix.flags.f_contiguous else matrix
-    step = _CACHED_VALUES // lines.shape[1] + 1
-    pieces = (lines[start : start + step] for start in range(0, len(lines), step))
-    return all(float(each.min()) >= -LARGEST and float(each.max()) <= LARGEST for each in pieces)
+    if matrix.flags.forc and matrix.itemsize in (4, 8):
+        values = matrix.ravel("K")
+        whole = values.size - values.size % _FEW_VALUES
+        lines, rest = values[:whole].reshape(-1, _FEW_VALUES), values[whole:]
+        # One pass, in lines so short that BLAS wakes no threads.
+        with np.errstate(all="ignore"):
+            return float(np.vecdot(lines, lines).sum() + np.vdot(rest, rest)) < LARGEST
+    return float(matrix.min()) >= -LARGEST and float(matrix.max()) <= LARGEST

@@ -14,9 +14,11 @@ Singles: TypeAlias = Annotated[Any, np.float32]
 Integers: TypeAlias = Annotated[Any, np.int64]
 
 WIDTH_STEP: Final = 8  # `width` is a multiple of this, so that no loop has a remainder
-LANES: Final = 16  # points in a block of the screen
-TILE: Final = 4  # rows that are screened together
+LANES: Final = 16  # rows that are screened together, as a tile
+BUNCH: Final = 5  # points that a tile is multiplied with at once; their sums fill AVX2's registers
+LEAST_CHARTED: Final = 64  # fewer centers are not worth an atlas
 CHUNK: Final = 256  # the most rows that are searched before any of them is learned
+MOST_PAIRED: Final = 2048  # points whose products with each other are kept while they merge
 HISTORY: Final = 128
 KEPT_SCALE_CHANGES: Final = 64
 LEAST_VARIANCE: Final = 1e-300
@@ -41,8 +43,7 @@ class Screen(ctypes.Structure):
     zoom: float
     origin: Floats
     gain: Floats  # the metric times the zoom
-    order: Integers  # the point in each slot
-    table: Singles  # -2c, by block of points, then feature, then point
+    table: Singles  # -2c
     bias: Singles  # a little less than |c|²
 
 
@@ -63,16 +64,16 @@ class Points(ctypes.Structure):
     time: Integers
     echo: Floats  # a fingerprint of the last row taken, by which a repeat is known
     cover: Integers  # a guess at the tracker's point that covers this one's rows
-    home: Integers  # a guess at its nearest cluster
     screen: Screen
 
 
 @_struct
 class Atlas(ctypes.Structure):
-    """Where the blocks of the summary's screen lie. No result depends on its content."""
+    """How far the centers lie from the clusters. No result depends on its content."""
 
+    room: int
     centers: int  # how many are charted; later ones are always searched
-    gaps: Singles  # by cluster and block, at most the squared distance, in the clusters' zoom
+    gaps: Singles  # by cluster and center, at most the squared distance, in the summary's zoom
     near: Floats  # by cluster, its distance to some center
 
 
@@ -155,17 +156,30 @@ class Model(ctypes.Structure):
 class Probe(ctypes.Structure):
     """One tile of rows as the screen sees them."""
 
-    members: Integers
-    n_blocks: int
-    blocks: Integers  # the first slot of each block to search
+    n_members: int
+    members: Integers  # the row in each lane
+    unscreened: int  # a bit for each lane whose bounds say nothing
+    staged: Singles
+    tile: Singles  # by feature and lane
+    norms: Singles
+    n_listed: int
+    listed: Integers  # the points to search, in order
+    bounds: Singles  # by listed point and lane
+    lowest: Singles
+    hits: Integers
     sequence: Integers  # a chunk's rows, sorted by cluster
     tally: Integers
-    block_gaps: Singles
-    stride: int
-    rows: Singles
-    norms: Floats
-    bounds: Singles  # for each row, `stride` lower bounds
-    reach: Floats
+
+
+@_struct
+class Findings(ctypes.Structure):
+    """For each row of a chunk, the nearest cluster and center, and the squared distances."""
+
+    searched: int  # how many centers there were
+    cluster: Integers
+    to_cluster: Floats
+    center: Integers
+    to_center: Floats
 
 
 @_struct
@@ -197,9 +211,12 @@ class Work(ctypes.Structure):
     rows: Floats
     vector: Floats
     probe: Probe
+    found: Findings
     partner: Integers
     merge_cost: Floats
     lightness: Singles  # 1 / weight
+    columns: Singles
+    products: Singles
     fit: Fit
     trial_fit: Fit
     trial: Points

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .layout import LANES, WIDTH_STEP
+from .layout import BUNCH, CHUNK, LANES, WIDTH_STEP
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -20,13 +20,20 @@ def round_up(number: int, step: int) -> int:
 
 def points_shapes(name: str, capacity: int, features: int) -> dict[str, Shape]:
     """The arrays of a `Points` structure called `name`."""
-    width, lanes = round_up(features, WIDTH_STEP), round_up(capacity, LANES)
-    shapes: dict[str, Shape] = {"screen.table": (lanes * features,), "screen.bias": (lanes,)}
+    width, blocked = round_up(features, WIDTH_STEP), round_up(capacity, LANES)
+    shapes: dict[str, Shape] = {"screen.table": (blocked, width), "screen.bias": (blocked,)}
     shapes |= dict.fromkeys(("metric", "screen.origin", "screen.gain"), (width,))
     shapes |= dict.fromkeys(("position", "mean", "error"), (capacity, width))
-    shapes |= dict.fromkeys(
-        ("weight", "id", "time", "echo", "cover", "home", "screen.order"), (capacity,)
-    )
+    shapes |= dict.fromkeys(("weight", "id", "time", "echo", "cover"), (capacity,))
+    return {f"{name}.{field}": shape for field, shape in shapes.items()}
+
+
+def probe_shapes(name: str, capacity: int, features: int) -> dict[str, Shape]:
+    """The arrays of a `Probe` structure called `name`."""
+    shapes: dict[str, Shape] = dict.fromkeys(("members", "norms", "lowest"), (LANES,))
+    shapes |= {"staged": (LANES, WIDTH_STEP), "tile": (round_up(features, WIDTH_STEP), LANES)}
+    shapes |= dict.fromkeys(("listed", "hits", "tally"), (capacity + BUNCH,))
+    shapes |= {"bounds": (capacity + BUNCH, LANES), "sequence": (CHUNK,)}
     return {f"{name}.{field}": shape for field, shape in shapes.items()}
 
 

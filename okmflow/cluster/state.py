@@ -12,11 +12,18 @@ from .settings import Settings
 
 _PERIOD = 256
 _LEAST_CAPACITY = 48
+_MOST_GAPS = 1 << 23  # in the atlas, which has one for each cluster and center
 _PAPER_LOG_POWER, _PAPER_QUOTA_FACTOR = 4.0, 25.0
 
 SUMMARY_ARRAYS = tuple(
     f"summary.{name}" for name in ("position", "mean", "error", "weight", "id", "time", "echo")
 )
+
+
+def _atlas_room(k: int, capacity: int) -> int:
+    if capacity < layout.LEAST_CHARTED:
+        return 0
+    return round_up(min(capacity, _MOST_GAPS // k), layout.LANES)
 
 
 @lru_cache(256)
@@ -27,7 +34,7 @@ def _plan(k: int, capacity: int, features: int) -> Plan:
         "movement": (width,),
         "tracker.points": (k + 1, width),
         "tracker.points_at_tau": (k, width),
-        "atlas.gaps": (k * round_up(capacity // layout.LANES + 1, layout.LANES),),
+        "atlas.gaps": (round_up(k, layout.WIDTH_STEP) * _atlas_room(k, capacity),),
         "atlas.near": (k,),
         "journal.rows": (layout.HISTORY,),
         "journal.losses": (layout.HISTORY,),
@@ -59,6 +66,7 @@ class State(Block):
 
     def _describe(self, capacity: int, features: int) -> None:
         self.header.summary.capacity = capacity
+        self.header.atlas.room = _atlas_room(self.header.k, capacity)
         for points in (self.header.summary, self.header.clusters):
             points.features, points.width = features, round_up(features, layout.WIDTH_STEP)
         self["summary.metric"][:] = self["clusters.metric"][:] = 1

@@ -115,6 +115,24 @@ def test_skipping_far_centers_misses_no_nearest_one(stream, options, is_pinned):
     assert model._state.header.atlas.centers or (is_pinned and "scale" in options)
 
 
+@pytest.mark.parametrize("far", [1e3, 1e12, 1e100])
+def test_a_new_center_far_from_every_cluster_serves_the_very_next_row(far):
+    model = OnlineCluster(8)
+    model.update(generate(features=3, groups=8, rows=9000))
+    result = model.update(far * np.array([[1.0, 0, 0], [1, 0, 0.01]]))
+    assert result.online_loss[1] == pytest.approx((far / 100) ** 2)
+
+
+def test_pinned_clusters_in_other_units_hide_no_center():
+    rows = generate(features=3, groups=8, rows=6000) * [1, 30, 900]
+    model, standard = OnlineCluster(8), OnlineCluster(8, scale="standard")
+    for each in (model, standard):
+        each.update(rows)
+    model.pin(standard.solve())
+    plain = ((rows[:, None] - model.centers) ** 2).sum(axis=2).min(axis=1)
+    np.testing.assert_allclose(model.predict(rows).online_loss, plain, rtol=1e-12)
+
+
 def test_models_on_other_threads_change_no_bit():
     def outcome(seed):
         model = OnlineCluster(20)

@@ -1,37 +1,89 @@
 """Uses a row's cluster to skip most of the summary, by the triangle inequality.
 
-The summary's screen is sorted by nearest cluster, so that a block holds neighbours. A row at ρ from
-its cluster has a center within ρ + near, where `near` is that cluster's distance to some center. So
-no block that lies wholly beyond 2ρ + near of the cluster can hold the nearest.
+A row at ρ from its cluster has a center within ρ + near, where `near` is that cluster's distance to
+some center. So no center beyond 2ρ + near of the cluster can be the nearest. Rows are sorted by
+cluster, so that those of a tile need the same few centers.
 """
 
 import math
 
 import numpy as np
 
-from okmflow.cluster.layout import LANES, TILE, Floats, Integers, Model, Probe
+from okmflow.cluster.layout import (
+    LANES,
+    LEAST_CHARTED,
+    WIDTH_STEP,
+    Findings,
+    Floats,
+    Integers,
+    Model,
+    Probe,
+)
 
 from .compiler import kernel
+from .pointers import offset
 from .points import distance, position, smaller
-from .screen import (
-    UNDERFLOW,
-    bound,
-    least_bound,
-    measure_nearest,
-    pick,
-    redraw,
-    rounding,
-    take_every_block,
-)
-from .simd import lanes_at_most, load, lowest_bit, minimum, singles, store
+from .screen import UNDERFLOW, bound, list_every_point, place, redraw, rounding, seat
+from .search import search_tile, settle
+from .simd import lanes_at_most, load, lowest_bit, singles, store, transpose
 
-_LEAST_BLOCKS = 6
-_ROUNDING = 1 + 1e-6
+_ROUNDING = 1e-6
+_WORD = 64  # centers whose bits are gathered before they are listed
 
 
 @kernel
-def sort_by(keys: Integers, count: int, kinds: int, order: Integers, probe: Probe) -> None:
-    tally = probe.tally
+def survey(model: Model, probe: Probe) -> None:
+    """Bound each cluster's distance to each center."""
+    summary, clusters, atlas = model.summary, model.clusters, model.atlas
+    list_every_point(summary, probe)
+    for first in range(0, clusters.count, LANES):
+        seat(first, clusters.count, probe)
+        bound(summary, clusters.position, probe)
+        settle(summary, clusters.position, probe, probe.tally, atlas.near)
+        shift = load(probe.norms, 0) * singles(1 - 2 * rounding(summary)) - singles(UNDERFLOW)
+        for at in range(0, atlas.centers * LANES, LANES):
+            store(probe.bounds, at, load(probe.bounds, at) + shift)
+        for cluster in range(first, first + probe.n_members):
+            atlas.near[cluster] = math.sqrt(atlas.near[cluster])
+        if probe.unscreened & ((1 << probe.n_members) - 1):  # a pinned cluster far from all centers
+            atlas.centers = 0
+        for lane in range(0, probe.n_members, WIDTH_STEP):
+            gaps = offset(atlas.gaps, (first + lane) * atlas.room)
+            for index in range(0, atlas.centers, WIDTH_STEP):
+                bounds = offset(probe.bounds, index * LANES + lane)
+                transpose(bounds, LANES, offset(gaps, index), atlas.room)
+
+
+@kernel
+def chart(model: Model, probe: Probe) -> None:
+    """Bring both screens and the atlas up to date."""
+    summary, clusters, atlas = model.summary, model.clusters, model.atlas
+    redraw(clusters)
+    redraw(summary)
+    is_useful = summary.count >= LEAST_CHARTED and clusters.count > 1 and summary.screen.is_sound
+    for j in range(summary.features):  # pinned clusters may have units of their own
+        is_useful &= summary.metric[j] == clusters.metric[j]
+    atlas.centers = smaller(summary.count, atlas.room) if is_useful else 0
+    if atlas.centers:
+        survey(model, probe)
+
+
+@kernel
+def chart_appended(model: Model) -> None:
+    summary, clusters, atlas = model.summary, model.clusters, model.atlas
+    index = summary.count - 1
+    place(summary, index)
+    if 0 < atlas.centers == index < atlas.room:
+        zoom = summary.screen.zoom**2 * (1 - _ROUNDING)
+        for cluster in range(clusters.count):
+            squared = distance(summary, position(summary, index), position(clusters, cluster))
+            atlas.gaps[cluster * atlas.room + index] = squared * zoom - UNDERFLOW
+        atlas.centers += 1
+
+
+@kernel
+def sort_by(keys: Integers, count: int, kinds: int, probe: Probe) -> None:
+    tally, sequence = probe.tally, probe.sequence
     for key in range(kinds + 1):
         tally[key] = 0
     for index in range(count):
@@ -39,103 +91,67 @@ def sort_by(keys: Integers, count: int, kinds: int, order: Integers, probe: Prob
     for key in range(kinds):
         tally[key + 1] += tally[key]
     for index in range(count):
-        order[tally[keys[index]]] = index
+        sequence[tally[keys[index]]] = index
         tally[keys[index]] += 1
 
 
 @kernel
-def gap_stride(model: Model) -> int:
-    return (model.summary.capacity // LANES + LANES) & -LANES
+def limit_of(model: Model, reach: float) -> float:
+    """The greatest gap that a center within this distance of a cluster can have."""
+    zoomed = reach * model.summary.screen.zoom
+    # In float32, so that it overflows wherever a gap does.
+    return float(np.float32(zoomed * zoomed * (1 + _ROUNDING) + UNDERFLOW))
 
 
 @kernel
-def survey(model: Model, probe: Probe) -> int:
-    """Bound each block's distance to each cluster. Returns how many centers found a new home."""
-    summary, clusters, atlas = model.summary, model.clusters, model.atlas
-    stride, moved = gap_stride(model), 0
-    for cluster in range(clusters.count):
-        atlas.near[cluster] = np.inf
-    take_every_block(clusters, probe)
-    for first in range(0, summary.count, TILE):
-        size = smaller(TILE, summary.count - first)
-        for r in range(size):
-            probe.members[r] = summary.screen.order[first + r]
-        bound(clusters, summary.position, size, probe)
-        for r in range(size):
-            index, home, norm = probe.members[r], 0, probe.norms[r]
-            shift = singles((1 - 2 * rounding(clusters)) * norm - UNDERFLOW)
-            smallest = singles(least_bound(probe, r))
-            for lane in range(0, clusters.count, LANES):
-                gaps = singles(0.0)
-                if norm < np.inf:
-                    bounds = load(probe.bounds, r * probe.stride + lane)
-                    gaps = bounds + shift
-                    lowest = lanes_at_most(bounds, smallest)
-                    if lowest:
-                        home = lane + lowest_bit(lowest)
-                if (first + r) & (LANES - 1):
-                    gaps = minimum(gaps, load(probe.block_gaps, lane))
-                store(probe.block_gaps, lane, gaps)
-            squared = distance(summary, position(summary, index), position(clusters, home))
-            atlas.near[home] = minimum(math.sqrt(squared), atlas.near[home])
-            moved += home != summary.home[index]
-            summary.home[index] = home
-        if (first + TILE) & (LANES - 1) == 0 or first + TILE >= summary.count:
-            for cluster in range(clusters.count):
-                atlas.gaps[cluster * stride + first // LANES] = probe.block_gaps[cluster]
-    return moved
+def list_near(model: Model, found: Findings, probe: Probe) -> None:
+    """List the centers that are within some member's reach."""
+    summary, atlas, needed, members = model.summary, model.atlas, probe.hits, probe.members
+    words = (summary.count + _WORD - 1) // _WORD
+    for word in range(words):
+        charted = smaller(atlas.centers - word * _WORD, _WORD)
+        needed[word] = 0 if charted == _WORD else -1 << (charted if charted > 0 else 0)
+    cluster, farthest = found.cluster, 0.0
+    for lane in range(probe.n_members):
+        own, squared = cluster[members[lane]], found.to_cluster[members[lane]]
+        farthest = squared if squared > farthest else farthest
+        if lane + 1 == probe.n_members or cluster[members[lane + 1]] != own:
+            limit = singles(limit_of(model, 2 * math.sqrt(farthest) + atlas.near[own]))
+            gaps, farthest = offset(atlas.gaps, own * atlas.room), 0.0
+            for index in range(0, atlas.centers, LANES):
+                within = lanes_at_most(load(gaps, index), limit)
+                needed[index // _WORD] |= within << (index & (_WORD - 1))
+    listed, n_listed = probe.listed, 0
+    for word in range(words):
+        bits, left = needed[word], summary.count - word * _WORD
+        if left < _WORD:
+            bits &= (1 << left) - 1
+        while bits:
+            listed[n_listed] = word * _WORD + lowest_bit(bits)
+            n_listed, bits = n_listed + 1, bits & (bits - 1)
+    probe.n_listed = n_listed
 
 
 @kernel
-def chart(model: Model, probe: Probe) -> None:
-    """Bring the summary's screen and the atlas up to date. The clusters' screen must be."""
-    summary, clusters = model.summary, model.clusters
-    has_own_units = model.is_pinned and model.is_standard
-    is_useful = summary.count >= _LEAST_BLOCKS * LANES and clusters.count > 1 and not has_own_units
-    for _ in range(2):
-        for index in range(summary.count):
-            if summary.home[index] >= clusters.count:
-                summary.home[index] = 0
-        sort_by(summary.home, summary.count, model.k, summary.screen.order, probe)
-        if not is_useful or survey(model, probe) < summary.count // 8:
-            break
-    model.atlas.centers = summary.count if is_useful else 0
-    redraw(summary, probe)
-
-
-@kernel
-def search_near(
-    model: Model,
-    rows: Floats,
-    count: int,
-    cluster: Integers,
-    cluster_squared: Floats,
-    probe: Probe,
-    nearest: Integers,
-    squared: Floats,
-) -> None:
+def search_near(model: Model, rows: Floats, count: int, found: Findings, probe: Probe) -> None:
     """`search` the summary for rows whose clusters are known."""
-    summary, atlas, stride = model.summary, model.atlas, gap_stride(model)
-    zoom, blocks = model.clusters.screen.zoom, (summary.count + LANES - 1) // LANES
-    charted = blocks if atlas.centers == summary.count else atlas.centers // LANES
-    sort_by(cluster, count, model.k, probe.sequence, probe)
-    for first in range(0, count, TILE):
-        size = smaller(TILE, count - first)
-        for r in range(size):
-            probe.members[r] = member = probe.sequence[first + r]
-            reach = (2 * math.sqrt(cluster_squared[member]) + atlas.near[cluster[member]]) * zoom
-            probe.reach[r] = reach * reach * _ROUNDING + UNDERFLOW
-        listed = 0
-        for start in range(0, blocks, LANES):
-            needed = -1 << (0 if charted < start else smaller(charted - start, LANES))
-            for r in range(size):
-                gaps = load(atlas.gaps, cluster[probe.members[r]] * stride + start)
-                needed |= lanes_at_most(gaps, singles(probe.reach[r]))
-            needed &= (1 << smaller(blocks - start, LANES)) - 1
-            while needed:
-                probe.blocks[listed] = (start + lowest_bit(needed)) * LANES
-                listed, needed = listed + 1, needed & (needed - 1)
-        probe.n_blocks = listed
-        bound(summary, rows, size, probe)
-        pick(summary, rows, size, probe, nearest)
-    measure_nearest(summary, rows, count, nearest, squared)
+    sort_by(found.cluster, count, model.k, probe)
+    for first in range(0, count, LANES):
+        probe.n_members = smaller(LANES, count - first)
+        for lane in range(probe.n_members):
+            probe.members[lane] = probe.sequence[first + lane]
+        list_near(model, found, probe)
+        search_tile(model.summary, rows, probe, found.center, found.to_center)
+
+
+@kernel
+def search_appended(model: Model, row: Floats, found: Findings, r: int) -> None:
+    """Correct row r's findings for the centers that were added since it was searched."""
+    summary, atlas = model.summary, model.atlas
+    limit = limit_of(model, math.sqrt(found.to_cluster[r]) + math.sqrt(found.to_center[r]))
+    gaps = offset(atlas.gaps, found.cluster[r] * atlas.room)
+    for index in range(found.searched, summary.count):
+        if not (index < atlas.centers and gaps[index] > limit):
+            squared = distance(summary, row, position(summary, index))
+            if squared < found.to_center[r]:
+                found.center[r], found.to_center[r] = index, squared

@@ -8,7 +8,8 @@ from .fit import improve, polish
 from .learn import learn_rows, predict_rows
 from .pointers import model_at
 from .refresh import measure_variances
-from .screen import rebuild, search
+from .screen import redraw
+from .search import search
 from .ward import condense
 
 
@@ -37,16 +38,14 @@ def predict_groups(work: Work) -> None:
 @kernel
 def prepare(work: Work) -> None:
     """Bring the screens up to date, after Python has changed a model."""
-    model = model_at(work.model)
-    rebuild(model.clusters, work.probe)
-    chart(model, work.probe)
+    chart(model_at(work.model), work.probe)
 
 
 @kernel
 def shrink(work: Work) -> None:
     """Merge a summary that is at its means down to `work.target` centers."""
     summary = model_at(work.model).summary
-    rebuild(summary, work.probe)
+    redraw(summary)
     condense(summary, work.target, work)
 
 
@@ -63,7 +62,7 @@ def assign(work: Work) -> None:
     """Leave in `work.fit` the cluster of each center's mean."""
     model = model_at(work.model)
     summary = model.summary
-    rebuild(model.clusters, work.probe)
+    redraw(model.clusters)
     search(model.clusters, summary.mean, summary.count, work.probe, work.fit.label, work.fit.gap)
 
 

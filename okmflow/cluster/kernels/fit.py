@@ -6,7 +6,8 @@ from .compiler import kernel
 from .partners import pair_up
 from .pointers import offset
 from .points import copy, distance, draw, position
-from .screen import rebuild, search
+from .screen import redraw
+from .search import search
 from .simd import doubles, load, store
 from .ward import cheapest
 
@@ -46,7 +47,7 @@ def lloyd(
     for step in range(steps + 1):
         if step:
             recenter(summary, clusters, fit)
-        rebuild(clusters, work.probe)
+        redraw(clusters)
         search(clusters, summary.mean, summary.count, work.probe, fit.label, fit.gap)
         before, fit.cost = fit.cost, 0.0
         for index in range(summary.count):

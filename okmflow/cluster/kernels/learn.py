@@ -6,30 +6,20 @@ the centers added since; a row that changes anything else ends the chunk.
 
 import math
 
-from okmflow.cluster.layout import CHUNK, HISTORY, Floats, Model, Work
+from okmflow.cluster.layout import CHUNK, HISTORY, Findings, Floats, Model, Work
 
-from .atlas import chart
+from .atlas import chart, chart_appended, search_appended
 from .compiler import kernel
-from .novelty import is_repeat, novelty, observe
-from .pointers import as_integers, offset
+from .novelty import is_repeat, observe
+from .pointers import offset
 from .points import absorb, append, closest, distance, draw, position, smaller
 from .refresh import catch_up, refresh
-from .rows import CENTER_ID, CLUSTER, CLUSTER_DISTANCE, NOVELTY, ONLINE_LOSS, column, measure
+from .rows import measure, report
 from .scale import change_scale, track
-from .screen import place_appended, rebuild
+from .screen import redraw
 from .ward import condense
 
 _CHUNK_VALUES = 1 << 16
-
-
-@kernel
-def report(model: Model, at: int, center: int, loss: float, work: Work) -> None:
-    """Finish a row of the output."""
-    cluster_distance = column(work, CLUSTER_DISTANCE, at)
-    cluster_distance[0] = math.sqrt(cluster_distance[0])
-    as_integers(column(work, CENTER_ID, at))[0] = model.summary.id[center]
-    column(work, ONLINE_LOSS, at)[0] = loss
-    column(work, NOVELTY, at)[0] = novelty(model.typical, loss)
 
 
 @kernel
@@ -76,16 +66,15 @@ def keep_journal(model: Model) -> None:
 
 
 @kernel
-def learn_row(model: Model, row: Floats, at: int, searched: int, work: Work) -> bool:
-    """Learn a row that was measured against `searched` centers. True if the chunk may go on."""
+def learn_row(model: Model, found: Findings, r: int, at: int, work: Work) -> bool:
+    """Learn row r of a chunk, which is row `at` of the input. True if the chunk may go on."""
     summary, clusters, is_intact = model.summary, model.clusters, model.n_seen > 0
-    center, squared = as_integers(column(work, CENTER_ID, at))[0], column(work, ONLINE_LOSS, at)[0]
-    for index in range(searched, summary.count):
-        other = distance(summary, row, position(summary, index))
-        if other < squared:
-            center, squared = index, other
-    loss, cluster_loss = squared, column(work, CLUSTER_DISTANCE, at)[0]
-    report(model, at, center, loss, work)
+    row = offset(work.rows, r * summary.width)
+    if found.searched < summary.count:
+        search_appended(model, row, found, r)
+    report(model, found, r, at, work)
+    center, loss, cluster_loss = found.center[r], found.to_center[r], found.to_cluster[r]
+    squared = loss
     model.n_seen += 1
     model.total_loss += loss
     model.loss_since_fit += cluster_loss
@@ -105,8 +94,7 @@ def learn_row(model: Model, row: Floats, at: int, searched: int, work: Work) -> 
     if summary.count == 0 or is_selected(model, squared):
         center = append(summary, row, model.next_id, model.n_seen)
         model.next_id += 1
-        summary.home[center] = as_integers(column(work, CLUSTER, at))[0]
-        place_appended(summary, work.probe)
+        chart_appended(model)
     elif not model.is_paper:
         summary.time[center] = model.n_seen
     absorb(summary, center, row, 1.0)
@@ -119,7 +107,7 @@ def learn_row(model: Model, row: Floats, at: int, searched: int, work: Work) -> 
 def make_room(model: Model, work: Work) -> None:
     """Merge until an eighth of the places is free."""
     catch_up(model.summary)
-    rebuild(model.summary, work.probe)
+    redraw(model.summary)
     cost = condense(model.summary, model.max_centers - (model.max_centers + 7) // 8, work)
     model.summary.screen.is_sound = False
     # A center that costs much less than this to merge would not outlast the next round.
@@ -154,11 +142,10 @@ def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
     while start < end and summary.count <= model.max_centers:
         until_refresh = rows_until_refresh(model)
         count = smaller(smaller(end - start, until_refresh), chunk_length(model))
-        measure(model, start, count, work)
-        searched, done, is_intact = summary.count, 0, True
+        measure(model, start, count, work.found, work)
+        done, is_intact = 0, True
         while done < count and is_intact:
-            row = offset(work.rows, done * summary.width)
-            is_intact = learn_row(model, row, start + done, searched, work)
+            is_intact = learn_row(model, work.found, done, start + done, work)
             done += 1
             if summary.count > model.max_centers:
                 if model.is_paper:
@@ -172,7 +159,6 @@ def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
         if done == until_refresh or model.tracker.tau == model.n_seen:
             refresh(model, work)
         if not (summary.screen.is_sound and model.clusters.screen.is_sound):
-            rebuild(model.clusters, work.probe)
             chart(model, work.probe)
 
 
@@ -181,7 +167,6 @@ def predict_rows(model: Model, start: int, end: int, work: Work) -> None:
     length = chunk_length(model)
     for first in range(start, end, length):
         count = smaller(length, end - first)
-        measure(model, first, count, work)
-        for at in range(first, first + count):
-            center = as_integers(column(work, CENTER_ID, at))[0]
-            report(model, at, center, column(work, ONLINE_LOSS, at)[0], work)
+        measure(model, first, count, work.found, work)
+        for r in range(count):
+            report(model, work.found, r, first + r, work)

@@ -1,14 +1,29 @@
-"""Each point's cheapest merge, found exactly behind the float32 screen."""
+"""Each point's cheapest merge, found exactly behind the screen.
+
+Merging asks about one point at a time. So here the other points take the vector lanes, and
+`work.columns` holds the screen's table that way round: by block of points, feature and lane. A merge
+sends about ten points looking again, so the table's products are kept unless they are too many.
+"""
 
 import numpy as np
 
-from okmflow.cluster.layout import LANES, TILE, Points, Work
+from okmflow.cluster.layout import LANES, MOST_PAIRED, WIDTH_STEP, Points, Singles, Work
 
 from .compiler import kernel
 from .pointers import offset
-from .points import REMOVED, distance, position, smaller
-from .screen import UNDERFLOW, bound, rounding, take_every_block
-from .simd import lanes_at_most, least, load, lowest_bit, minimum, singles, store
+from .points import REMOVED, distance, position
+from .screen import UNDERFLOW, place
+from .simd import (
+    lanes_at_most,
+    least,
+    load,
+    lowest_bit,
+    minimum,
+    multiply_add,
+    singles,
+    store,
+    transpose,
+)
 
 _ROUNDING = 1 + 2.0**-20  # of the few float32 steps from a bound on a distance to one on a cost
 
@@ -20,28 +35,72 @@ def merge_cost(points: Points, a: int, b: int) -> float:
 
 
 @kernel
-def choose_partner(points: Points, index: int, r: int, work: Work) -> None:
-    """Find a point's cheapest merge, the first of equals. Row r of the probe has its bounds."""
-    probe = work.probe
-    bounds, norm = offset(probe.bounds, r * probe.stride), probe.norms[r]
-    limit = np.inf
-    if norm < np.inf:
-        bounds[index] = np.inf
-        shift = singles((1 - 2 * rounding(points)) * norm - UNDERFLOW)
-        own, lowest = singles(work.lightness[index]), singles(np.inf)
-        for block in range(0, points.count, LANES):
-            costs = (load(bounds, block) + shift) / (load(work.lightness, block) + own)
-            store(bounds, block, costs)
-            lowest = minimum(costs, lowest)
-        limit = least(lowest)
-    else:
-        for block in range(0, points.count, LANES):
-            store(bounds, block, singles(0.0))
+def copy_columns(points: Points, first: int, work: Work) -> None:
+    """For the eight points from `first`."""
+    entries = offset(points.screen.table, first * points.width)
+    columns = offset(work.columns, (first & -LANES) * points.width + (first & (LANES - 1)))
+    for j in range(0, points.width, WIDTH_STEP):
+        transpose(offset(entries, j), points.width, offset(columns, j * LANES), LANES)
+
+
+@kernel
+def products_of(points: Points, index: int, work: Work) -> Singles:
+    stride = (points.count + LANES - 1) & -LANES if points.count <= MOST_PAIRED else 0
+    return offset(work.products, index * stride)
+
+
+@kernel
+def multiply(points: Points, index: int, end: int, work: Work) -> None:
+    """Take the products of a point's entry in the table with those before `end`."""
+    width, products = points.width, products_of(points, index, work)
+    entry = offset(points.screen.table, index * width)
+    for block in range(0, end, LANES):
+        columns = offset(work.columns, block * width)
+        even = odd = singles(0.0)
+        for j in range(0, points.features, 2):
+            even = multiply_add(singles(entry[j]), load(columns, j * LANES), even)
+            odd = multiply_add(singles(entry[j + 1]), load(columns, j * LANES + LANES), odd)
+        store(products, block, even + odd)
+
+
+@kernel
+def multiply_all(points: Points, work: Work) -> None:
+    """Half of the products mirror the others."""
+    stride = (points.count + LANES - 1) & -LANES
+    for index in range(points.count):
+        multiply(points, index, index + 1, work)
+    for row in range(0, points.count, WIDTH_STEP):
+        for column in range(0, row & -LANES, WIDTH_STEP):
+            below = offset(work.products, row * stride + column)
+            transpose(below, stride, offset(work.products, column * stride + row), stride)
+
+
+@kernel
+def bound_costs(points: Points, index: int, work: Work) -> float:
+    """Leave in the probe a lower bound on a point's merge with each other. Returns the least."""
+    if points.count > MOST_PAIRED:
+        multiply(points, index, points.count, work)
+    products, bias, bounds = products_of(points, index, work), points.screen.bias, work.probe.bounds
+    own_bias, own, lightness = bias[index], singles(work.lightness[index]), work.lightness
+    shift, lowest, bias[index] = singles(own_bias - UNDERFLOW), singles(np.inf), np.inf
+    for block in range(0, points.count, LANES):
+        gaps = multiply_add(load(products, block), singles(-0.5), load(bias, block) + shift)
+        costs = gaps / (load(lightness, block) + own)
+        store(bounds, block, costs)
+        lowest = minimum(costs, lowest)
+    bias[index] = own_bias
+    return float(least(lowest))
+
+
+@kernel
+def choose_partner(points: Points, index: int, work: Work) -> None:
+    """Find a point's cheapest merge, the first of equals."""
+    limit = bound_costs(points, index, work) if points.screen.is_sound else np.inf
     # The lowest bound's true cost is the limit for a second look.
     for _ in range(2):
         work.partner[index], work.merge_cost[index] = index, np.inf
         for block in range(0, points.count, LANES):
-            passed = lanes_at_most(load(bounds, block), singles(limit))
+            passed = lanes_at_most(load(work.probe.bounds, block), singles(limit))
             while passed:
                 other = block + lowest_bit(passed)
                 passed &= passed - 1
@@ -55,22 +114,28 @@ def choose_partner(points: Points, index: int, r: int, work: Work) -> None:
 
 
 @kernel
-def choose_partners(points: Points, start: int, end: int, work: Work) -> None:
-    probe = work.probe
-    take_every_block(points, probe)
-    for first in range(start, end, TILE):
-        size = smaller(TILE, end - first)
-        for r in range(size):
-            probe.members[r] = first + r
-        bound(points, points.position, size, probe)
-        for r in range(size):
-            choose_partner(points, first + r, r, work)
+def note_merge(points: Points, giver: int, taker: int, work: Work) -> None:
+    place(points, taker)
+    copy_columns(points, taker & -WIDTH_STEP, work)
+    if points.count <= MOST_PAIRED:
+        multiply(points, taker, points.count, work)
+        for index in range(points.count):
+            products_of(points, index, work)[taker] = products_of(points, taker, work)[index]
+    work.lightness[taker] = 1 / points.weight[taker]
+    points.screen.bias[giver] = np.inf
+    work.partner[giver], work.merge_cost[giver] = taker, np.inf
 
 
 @kernel
 def pair_up(points: Points, work: Work) -> None:
     """Find every point's cheapest merge. Each must have weight, and be on the screen."""
-    store(work.lightness, (points.count - 1) & -LANES, singles(1.0))
+    for index in range(points.count, (points.count + LANES - 1) & -LANES):
+        points.screen.bias[index], work.lightness[index] = np.inf, 1.0
     for index in range(points.count):
         work.lightness[index] = 1 / points.weight[index]
-    choose_partners(points, 0, points.count, work)
+    for first in range(0, points.count, WIDTH_STEP):
+        copy_columns(points, first, work)
+    if points.count <= MOST_PAIRED:
+        multiply_all(points, work)
+    for index in range(points.count):
+        choose_partner(points, index, work)

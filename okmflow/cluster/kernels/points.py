@@ -139,6 +139,5 @@ def close_gaps(points: Points) -> None:
             points.id[kept] = points.id[index]
             points.time[kept] = points.time[index]
             points.echo[kept] = points.echo[index]
-            points.home[kept] = points.home[index]
         kept += 1
     points.count = kept

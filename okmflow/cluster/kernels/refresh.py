@@ -141,7 +141,7 @@ def refresh(model: Model, work: Work) -> None:
         if not model.is_pinned:
             copy(summary.metric, model.clusters.metric, summary.width)
     if model.is_paper:
-        if summary.count > 1.25 * model.atlas.centers:  # too many are uncharted
+        if not model.atlas.centers:  # the summary may have grown enough for one
             summary.screen.is_sound = False
     else:
         if is_lagging(model) or t & (t - 1) == 0:

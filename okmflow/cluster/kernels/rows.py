@@ -2,20 +2,13 @@
 
 import math
 
-from okmflow.cluster.layout import Floats, Model, Work
+from okmflow.cluster.layout import Findings, Model, Work
 
 from .atlas import search_near
 from .compiler import kernel
+from .novelty import novelty
 from .pointers import as_integers, as_singles, offset
-from .screen import search
-
-# The columns of `work.output`.
-CLUSTER, CLUSTER_DISTANCE, CENTER_ID, ONLINE_LOSS, NOVELTY = range(5)
-
-
-@kernel
-def column(work: Work, index: int, start: int) -> Floats:
-    return offset(work.output, index * work.n_rows + start)
+from .search import search
 
 
 @kernel
@@ -47,23 +40,27 @@ def gather(model: Model, start: int, count: int, work: Work) -> None:
 
 
 @kernel
-def measure(model: Model, start: int, count: int, work: Work) -> None:
-    """Gather into `work.rows`, and search. The output gets indexes and squared distances."""
+def measure(model: Model, start: int, count: int, found: Findings, work: Work) -> None:
+    """Gather into `work.rows`, and search."""
     rows, probe = work.rows, work.probe
     gather(model, start, count, work)
-    cluster, to_cluster = (
-        as_integers(column(work, CLUSTER, start)),
-        column(work, CLUSTER_DISTANCE, start),
-    )
-    center, to_center = (
-        as_integers(column(work, CENTER_ID, start)),
-        column(work, ONLINE_LOSS, start),
-    )
+    found.searched = model.summary.count
     for r in range(count):
-        cluster[r], to_cluster[r], center[r], to_center[r] = 0, 0.0, 0, 0.0
+        found.cluster[r], found.to_cluster[r], found.center[r], found.to_center[r] = 0, 0.0, 0, 0.0
     if model.clusters.count:
-        search(model.clusters, rows, count, probe, cluster, to_cluster)
+        search(model.clusters, rows, count, probe, found.cluster, found.to_cluster)
     if model.atlas.centers:
-        search_near(model, rows, count, cluster, to_cluster, probe, center, to_center)
+        search_near(model, rows, count, found, probe)
     elif model.summary.count:
-        search(model.summary, rows, count, probe, center, to_center)
+        search(model.summary, rows, count, probe, found.center, found.to_center)
+
+
+@kernel
+def report(model: Model, found: Findings, r: int, at: int, work: Work) -> None:
+    """Write row `at` of the output, whose columns are those of an `Assignment`."""
+    output, stride, loss = offset(work.output, at), work.n_rows, found.to_center[r]
+    as_integers(output)[0] = found.cluster[r]
+    output[stride] = math.sqrt(found.to_cluster[r])
+    as_integers(output)[2 * stride] = model.summary.id[found.center[r]]
+    output[3 * stride] = loss
+    output[4 * stride] = novelty(model.typical, loss)

@@ -5,10 +5,9 @@ float32 screen, whose answers are checked, may fuse a multiplication with an add
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function
@@ -17,8 +16,6 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from okmflow.cluster.layout import LANES, WIDTH_STEP, Floats, Singles
 
 from .compiler import emit, numba_type
-
-HAS_MANY_REGISTERS = bool(llvm.get_host_cpu_features().get("avx512f"))
 
 
 class _Vector(types.Type):  # type: ignore[misc]
@@ -37,6 +34,12 @@ _DOUBLES = _Vector(ir.DoubleType(), WIDTH_STEP)
 _SINGLES = _Vector(ir.FloatType(), LANES)
 _VECTOR_AT = {numba_type(Floats): _DOUBLES, numba_type(Singles): _SINGLES}
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+# Each round shuffles pairs of lines that lie so far apart, in ways that are one instruction each.
+_TRANSPOSING = (
+    (1, ((0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15))),
+    (2, ((0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15))),
+    (4, ((0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15))),
+)
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -48,9 +51,12 @@ def _address(builder: Any, pointer: Any, index: Any, vector: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer())
 
 
-def _pick(builder: Any, vector: Any, lanes: range | list[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
-    return builder.shuffle_vector(vector, vector, mask)
+def _mask(lanes: Sequence[int]) -> Any:
+    return ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
+
+
+def _pick(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, _mask(lanes))
 
 
 def _spread(builder: Any, value: Any, vector: Any) -> Any:
@@ -129,18 +135,36 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def lanes_at_most(_: Any, vector: Any, limit: Any) -> Any:
-    """One bit for each lane."""
+    """One bit for each lane. NaN passes, so that a screen never rules out by it."""
 
     def build(builder: Any, a: Any, b: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES))
+        bits = builder.bitcast(builder.fcmp_unordered("<=", a, b), ir.IntType(LANES))
         return builder.zext(bits, _INT64)
 
     return emit(types.int64, (_SINGLES, _SINGLES), build)
 
 
 @intrinsic
-def count_bits(_: Any, bits: Any) -> Any:
-    return emit(types.int64, (types.int64,), lambda b, x: b.ctpop(x))
+def transpose(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+    """Copy a square of 8 by 8 singles, with its rows as columns."""
+    line = ir.VectorType(ir.FloatType(), WIDTH_STEP)
+
+    def build(builder: Any, source: Any, source_stride: Any, target: Any, stride: Any) -> None:
+        def place(start: Any, step: Any, index: int) -> Any:
+            return _address(builder, start, builder.mul(step, _INT64(index)), line)
+
+        lines = [builder.load(place(source, source_stride, i), align=4) for i in range(8)]
+        for apart, masks in _TRANSPOSING:
+            lines = [
+                builder.shuffle_vector(lines[i], lines[i + apart], _mask(lanes))
+                for i in range(8)
+                if not i & apart
+                for lanes in masks
+            ]
+        for i, column in enumerate((0, 4, 1, 5, 2, 6, 3, 7)):
+            builder.store(lines[i], place(target, stride, column), align=4)
+
+    return emit(types.void, (source, types.int64, target, types.int64), build)
 
 
 @intrinsic

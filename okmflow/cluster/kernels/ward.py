@@ -5,9 +5,8 @@ import numpy as np
 from okmflow.cluster.layout import LANES, WIDTH_STEP, Points, Work
 
 from .compiler import kernel
-from .partners import choose_partners, merge_cost, pair_up
+from .partners import choose_partner, merge_cost, note_merge, pair_up
 from .points import REMOVED, close_gaps, join
-from .screen import place
 from .simd import doubles, least, load, minimum
 
 # With many features, one point is the partner of hundreds. To search again for each of them
@@ -49,16 +48,12 @@ def condense(points: Points, target: int, work: Work) -> float:
         # Merges make no other merge cheaper, so a cost that was noted earlier is a lower bound.
         cost = merge_cost(points, a, b)
         if a == b or cost > _LEEWAY * work.merge_cost[a]:
-            choose_partners(points, a, a + 1, work)
+            choose_partner(points, a, work)
             if work.partner[a] == a:
                 break
             continue
         taker = join(points, a, b)
-        giver = a + b - taker
-        place(points, taker, work.probe)
-        work.lightness[taker] = 1 / points.weight[taker]
-        points.screen.bias[giver] = np.inf
-        work.partner[giver], work.merge_cost[giver] = taker, np.inf
+        note_merge(points, a + b - taker, taker, work)
         left -= 1
     close_gaps(points)
     return cost
