@@ -3,20 +3,28 @@
 import ctypes
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import layout, native
+from . import layout, native, threads
 from .memory import Block, Plan, Shape, points_shapes, probe_shapes, round_up
 from .results import Assignment
 from .state import State
 
 _SLAB_VALUES = 1 << 20  # between slabs Ctrl-C is heard, and only a slab is ever converted
 _READABLE = (np.dtype(np.float64), np.dtype(np.float32))
+_LEAST_SHARED_WORK = 1 << 24  # rows times centers times features: a third of a millisecond
+_CREW = Plan(
+    layout.Crew,
+    dict.fromkeys(("tickets", "horizon", "centers", "is_over"), (1,))
+    | dict.fromkeys(("learner_ring", "scout_ring"), (layout.RING, layout.SLOT)),
+    (),
+)
 
-_threads = threading.local()
+_own = threading.local()
 
 
 class Workspace(Block):
@@ -29,9 +37,7 @@ class Workspace(Block):
         capacity = round_up(max(capacity, k), layout.LANES)
         shapes: dict[str, Shape] = {"rows": (layout.CHUNK, width), "vector": (width,)}
         shapes |= probe_shapes("probe", capacity, features)
-        for name in layout.Findings.__annotations__.keys() - {"searched"}:
-            shapes[f"found.{name}"] = (layout.CHUNK,)
-        shapes["columns"] = (capacity, width)
+        shapes |= {"slot": (layout.SLOT,), "columns": (capacity, width)}
         shapes["products"] = (max(capacity, min(capacity, layout.MOST_PAIRED) ** 2),)
         for name in ("partner", "merge_cost", "lightness", "fit.label", "fit.gap"):
             shapes[name] = (capacity,)
@@ -68,9 +74,9 @@ def address_of(array: NDArray[Any]) -> int:
 
 def workspace_for(state: State) -> Workspace:
     k, capacity, features = state.plan.sizes
-    space: Workspace | None = getattr(_threads, "workspace", None)
+    space: Workspace | None = getattr(_own, "workspace", None)
     if not space or space.suits != (k, features) or space.header.capacity < capacity:
-        space = _threads.workspace = Workspace(k, capacity, features)
+        space = _own.workspace = Workspace(k, capacity, features)
     return space
 
 
@@ -110,8 +116,41 @@ def label(name: str, state: State, rows: NDArray[Any]) -> Assignment:
         slab = readable(rows if len(rows) <= step else rows[start : start + step])
         space.give(slab, output, start)
         work.target = len(slab)
-        space.run(name)
+        if _is_worth_a_scout(state, slab):
+            _run_with_scout(name, space, state, slab)
+        else:
+            space.run(name)
     return as_assignment(output)
+
+
+def _is_worth_a_scout(state: State, rows: NDArray[Any]) -> bool:
+    _, capacity, features = state.plan.sizes
+    if len(rows) * capacity * (features + layout.LANES) < _LEAST_SHARED_WORK:
+        return False
+    model = state.header
+    return bool(model.chunk <= min(model.period, len(rows) // 2)) and threads.has_second_core()
+
+
+def _run_with_scout(name: str, space: Workspace, state: State, rows: NDArray[Any]) -> None:
+    crew, model, scouting = Block(_CREW), state.header, None
+    crew.header.length, crew.header.skew = model.chunk, model.n_seen % model.chunk
+    crew.header.end, crew.header.give_way = len(rows), threads.yield_address()
+    try:
+        space.header.crew = crew.address
+        with suppress(RuntimeError):  # no thread is to be had, so this one takes every chunk
+            scouting = threads.second_thread().submit(_scout, crew, state, rows)
+        space.run(name)
+    finally:
+        space.header.crew, crew["is_over"][0] = 0, 1
+        if scouting and not scouting.cancel():
+            scouting.result()  # the caller may free the rows
+
+
+def _scout(crew: Block, state: State, rows: NDArray[Any]) -> None:
+    space = workspace_for(state)
+    space.give(rows, space.one_output)
+    space.header.model, space.header.crew = state.address, crew.address
+    space.run("scout")
 
 
 def label_groups(

@@ -18,6 +18,8 @@ LANES: Final = 16  # rows that are screened together, as a tile
 BUNCH: Final = 5  # points that a tile is multiplied with at once; their sums fill AVX2's registers
 LEAST_CHARTED: Final = 64  # fewer centers are not worth an atlas
 CHUNK: Final = 256  # the most rows that are searched before any of them is learned
+SLOT: Final = 4 * CHUNK + 8  # numbers that hold a chunk's `Findings`
+RING: Final = 4  # slots that a thread has for chunks searched ahead
 MOST_PAIRED: Final = 2048  # points whose products with each other are kept while they merge
 HISTORY: Final = 128
 KEPT_SCALE_CHANGES: Final = 64
@@ -124,6 +126,7 @@ class Model(ctypes.Structure):
     is_unit: bool
     half_life: float  # 0 for none
     period: int  # rows between refreshes
+    chunk: int  # rows that are searched together, once the model is no longer young
     delta: float
     log_power: float
     quota_factor: float
@@ -175,11 +178,28 @@ class Probe(ctypes.Structure):
 class Findings(ctypes.Structure):
     """For each row of a chunk, the nearest cluster and center, and the squared distances."""
 
-    searched: int  # how many centers there were
     cluster: Integers
     to_cluster: Floats
     center: Integers
     to_center: Floats
+    searched: Integers  # how many centers there were
+    ticket: Integers
+
+
+@_struct
+class Crew(ctypes.Structure):
+    """What a learner and its scout share in one call. Each changing number has a cache line."""
+
+    length: int  # chunk i starts at row i * length - skew
+    skew: int
+    end: int
+    give_way: int  # the address of `sched_yield`
+    tickets: Integers
+    horizon: Integers  # no chunk is claimed from this row on
+    centers: Integers  # how many the scout may search
+    is_over: Integers
+    learner_ring: Floats
+    scout_ring: Floats
 
 
 @_struct
@@ -199,6 +219,7 @@ class Work(ctypes.Structure):
     models: Integers  # addresses; model i has the rows from bounds[i] to bounds[i + 1]
     bounds: Integers
     target: int  # how many rows, models, centers or tries
+    crew: int  # an address, or 0 when alone
 
     input: Floats
     is_single: bool
@@ -212,6 +233,8 @@ class Work(ctypes.Structure):
     vector: Floats
     probe: Probe
     found: Findings
+    slot: Floats
+    glimpse: Model  # a scout's copy of the model's header
     partner: Integers
     merge_cost: Floats
     lightness: Singles  # 1 / weight

@@ -12,12 +12,17 @@ from .settings import Settings
 
 _PERIOD = 256
 _LEAST_CAPACITY = 48
+_CHUNK_VALUES = 1 << 16  # few enough to stay in the cache
 _MOST_GAPS = 1 << 23  # in the atlas, which has one for each cluster and center
 _PAPER_LOG_POWER, _PAPER_QUOTA_FACTOR = 4.0, 25.0
 
 SUMMARY_ARRAYS = tuple(
     f"summary.{name}" for name in ("position", "mean", "error", "weight", "id", "time", "echo")
 )
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << most.bit_length() - 1
 
 
 def _atlas_room(k: int, capacity: int) -> int:
@@ -59,13 +64,15 @@ class State(Block):
         model.is_standard, model.is_unit = settings.scale == "standard", settings.scale == "unit"
         model.log_power, model.quota_factor = _PAPER_LOG_POWER, _PAPER_QUOTA_FACTOR
         model.half_life = settings.half_life or 0
-        model.period = 1 << int(min(_PERIOD, settings.half_life or _PERIOD)).bit_length() - 1
+        model.period = _power_of_two(int(min(_PERIOD, settings.half_life or _PERIOD)))
         model.journal.stride = 1
         state._describe(capacity, features)
         return state
 
     def _describe(self, capacity: int, features: int) -> None:
         self.header.summary.capacity = capacity
+        cached_rows = _CHUNK_VALUES // round_up(features or 1, layout.WIDTH_STEP)
+        self.header.chunk = _power_of_two(min(max(cached_rows, layout.LANES), layout.CHUNK))
         self.header.atlas.room = _atlas_room(self.header.k, capacity)
         for points in (self.header.summary, self.header.clusters):
             points.features, points.width = features, round_up(features, layout.WIDTH_STEP)

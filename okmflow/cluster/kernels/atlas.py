@@ -150,7 +150,7 @@ def search_appended(model: Model, row: Floats, found: Findings, r: int) -> None:
     summary, atlas = model.summary, model.atlas
     limit = limit_of(model, math.sqrt(found.to_cluster[r]) + math.sqrt(found.to_center[r]))
     gaps = offset(atlas.gaps, found.cluster[r] * atlas.room)
-    for index in range(found.searched, summary.count):
+    for index in range(found.searched[0], summary.count):
         if not (index < atlas.centers and gaps[index] > limit):
             squared = distance(summary, row, position(summary, index))
             if squared < found.to_center[r]:

@@ -4,6 +4,7 @@ from okmflow.cluster.layout import Work
 
 from .atlas import chart
 from .compiler import kernel
+from .crew import scout_ahead
 from .fit import improve, polish
 from .learn import learn_rows, predict_rows
 from .pointers import model_at
@@ -21,6 +22,11 @@ def learn(work: Work) -> None:
 @kernel
 def predict(work: Work) -> None:
     predict_rows(model_at(work.model), 0, work.target, work)
+
+
+@kernel
+def scout(work: Work) -> None:
+    scout_ahead(model_at(work.model), work)
 
 
 @kernel
@@ -72,4 +78,15 @@ def variances(work: Work) -> None:
     measure_variances(model_at(work.model).summary, work.vector)
 
 
-ENTRIES = (learn, predict, learn_groups, predict_groups, prepare, shrink, fit, assign, variances)
+ENTRIES = (
+    learn,
+    predict,
+    scout,
+    learn_groups,
+    predict_groups,
+    prepare,
+    shrink,
+    fit,
+    assign,
+    variances,
+)

@@ -6,20 +6,19 @@ the centers added since; a row that changes anything else ends the chunk.
 
 import math
 
-from okmflow.cluster.layout import CHUNK, HISTORY, Findings, Floats, Model, Work
+from okmflow.cluster.layout import HISTORY, LANES, Findings, Floats, Model, Work
 
 from .atlas import chart, chart_appended, search_appended
 from .compiler import kernel
+from .crew import fetch
 from .novelty import is_repeat, observe
 from .pointers import offset
 from .points import absorb, append, closest, distance, draw, position, smaller
 from .refresh import catch_up, refresh
-from .rows import measure, report
+from .rows import report
 from .scale import change_scale, track
 from .screen import redraw
 from .ward import condense
-
-_CHUNK_VALUES = 1 << 16
 
 
 @kernel
@@ -70,7 +69,7 @@ def learn_row(model: Model, found: Findings, r: int, at: int, work: Work) -> boo
     """Learn row r of a chunk, which is row `at` of the input. True if the chunk may go on."""
     summary, clusters, is_intact = model.summary, model.clusters, model.n_seen > 0
     row = offset(work.rows, r * summary.width)
-    if found.searched < summary.count:
+    if found.searched[0] < summary.count:
         search_appended(model, row, found, r)
     report(model, found, r, at, work)
     center, loss, cluster_loss = found.center[r], found.to_center[r], found.to_cluster[r]
@@ -126,23 +125,21 @@ def rows_until_refresh(model: Model) -> int:
 
 @kernel
 def chunk_length(model: Model) -> int:
-    """Short enough to stay in the cache, and shorter while young, when chunks often end early."""
-    length = CHUNK
-    while length > 16 and (
-        length * model.summary.width > _CHUNK_VALUES or 32 * length > model.n_seen
-    ):
+    """Shorter while the model is young, when chunks often end early."""
+    length = model.chunk
+    while length > LANES and 32 * length > model.n_seen:
         length //= 2
-    return length
+    return length - (model.n_seen & (length - 1))
 
 
 @kernel
 def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
     """In `paper` mode this stops early once the summary has outgrown `max_centers`."""
-    summary = model.summary
+    summary, is_unchanged = model.summary, False
     while start < end and summary.count <= model.max_centers:
         until_refresh = rows_until_refresh(model)
         count = smaller(smaller(end - start, until_refresh), chunk_length(model))
-        measure(model, start, count, work.found, work)
+        fetch(model, start, count, is_unchanged, work)
         done, is_intact = 0, True
         while done < count and is_intact:
             is_intact = learn_row(model, work.found, done, start + done, work)
@@ -158,15 +155,17 @@ def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
         start += done
         if done == until_refresh or model.tracker.tau == model.n_seen:
             refresh(model, work)
-        if not (summary.screen.is_sound and model.clusters.screen.is_sound):
+        is_unchanged = summary.screen.is_sound and model.clusters.screen.is_sound
+        if not is_unchanged:
             chart(model, work.probe)
 
 
 @kernel
 def predict_rows(model: Model, start: int, end: int, work: Work) -> None:
-    length = chunk_length(model)
-    for first in range(start, end, length):
-        count = smaller(length, end - first)
-        measure(model, first, count, work.found, work)
+    first = start
+    while first < end:
+        count = smaller(model.chunk - ((model.n_seen + first) & (model.chunk - 1)), end - first)
+        fetch(model, first, count, first > start, work)
         for r in range(count):
             report(model, work.found, r, first + r, work)
+        first += count

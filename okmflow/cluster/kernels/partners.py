@@ -1,8 +1,8 @@
 """Each point's cheapest merge, found exactly behind the screen.
 
 Merging asks about one point at a time. So here the other points take the vector lanes, and
-`work.columns` holds the screen's table that way round: by block of points, feature and lane. A merge
-sends about ten points looking again, so the table's products are kept unless they are too many.
+`work.columns` holds the screen's table that way round: by block of points, feature and lane. A
+merge sends about ten points looking again, so the table's products are kept, unless too many.
 """
 
 import numpy as np

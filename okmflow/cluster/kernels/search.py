@@ -39,7 +39,7 @@ def sift(points: Points, probe: Probe) -> int:
 
 @kernel
 def settle(points: Points, rows: Floats, probe: Probe, nearest: Integers, squared: Floats) -> None:
-    """Measure what the screen lets pass. Points are listed in order, so the first of equals wins."""
+    """Measure what the screen lets pass. The list is in order, so the first of equals wins."""
     members, hits, n_hits, at = probe.members, probe.hits, sift(points, probe), 0
     for lane in range(probe.n_members):
         squared[members[lane]] = np.inf
