@@ -17,6 +17,7 @@ from .state import State
 _SLAB_VALUES = 1 << 20  # between slabs Ctrl-C is heard, and only a slab is ever converted
 _READABLE = (np.dtype(np.float64), np.dtype(np.float32))
 _LEAST_SHARED_WORK = 1 << 24  # rows times centers times features: a third of a millisecond
+_SHARED_CHUNK = layout.CHUNK // 2  # a chunk for each thread, before the centers may move again
 _CREW = Plan(
     layout.Crew,
     dict.fromkeys(("tickets", "horizon", "centers", "is_over"), (1,))
@@ -127,13 +128,14 @@ def _is_worth_a_scout(state: State, rows: NDArray[Any]) -> bool:
     _, capacity, features = state.plan.sizes
     if len(rows) * capacity * (features + layout.LANES) < _LEAST_SHARED_WORK:
         return False
-    model = state.header
-    return bool(model.chunk <= min(model.period, len(rows) // 2)) and threads.has_second_core()
+    is_steady = state.header.period >= layout.CHUNK  # a short half-life moves the centers too often
+    return is_steady and len(rows) > _SHARED_CHUNK and threads.has_second_core()
 
 
 def _run_with_scout(name: str, space: Workspace, state: State, rows: NDArray[Any]) -> None:
     crew, model, scouting = Block(_CREW), state.header, None
-    crew.header.length, crew.header.skew = model.chunk, model.n_seen % model.chunk
+    length = min(model.chunk, _SHARED_CHUNK)
+    crew.header.length, crew.header.skew = length, model.n_seen % length
     crew.header.end, crew.header.give_way = len(rows), threads.yield_address()
     try:
         space.header.crew = crew.address

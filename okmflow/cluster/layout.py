@@ -76,7 +76,10 @@ class Atlas(ctypes.Structure):
     room: int
     centers: int  # how many are charted; later ones are always searched
     gaps: Singles  # by cluster and center, at most the squared distance, in the summary's zoom
-    near: Floats  # by cluster, its distance to some center
+    drift: Singles  # by center, at least how far it has moved since, in that zoom
+    anchor: Integers  # by cluster, the center that was nearest
+    near: Floats  # and its distance from it
+    moves: int  # counts the times that centers or clusters have moved
 
 
 @_struct
@@ -138,6 +141,7 @@ class Model(ctypes.Structure):
     price: float  # the paper's R
     selections: int  # the paper's F
     faded_at: int
+    caught_up_at: int  # centers that took no row since are at their means; 0 if not known
     last_row: Floats
     movement: Floats  # by feature, positive if it has varied since the units were set
 

@@ -40,6 +40,8 @@ def _plan(k: int, capacity: int, features: int) -> Plan:
         "tracker.points": (k + 1, width),
         "tracker.points_at_tau": (k, width),
         "atlas.gaps": (round_up(k, layout.WIDTH_STEP) * _atlas_room(k, capacity),),
+        "atlas.drift": (_atlas_room(k, capacity),),
+        "atlas.anchor": (k,),
         "atlas.near": (k,),
         "journal.rows": (layout.HISTORY,),
         "journal.losses": (layout.HISTORY,),

@@ -22,10 +22,10 @@ from okmflow.cluster.layout import (
 
 from .compiler import kernel
 from .pointers import offset
-from .points import distance, position, smaller
+from .points import copy, distance, position, smaller
 from .screen import UNDERFLOW, bound, list_every_point, place, redraw, rounding, seat
 from .search import search_tile, settle
-from .simd import lanes_at_most, load, lowest_bit, singles, store, transpose
+from .simd import lanes_at_most, load, lowest_bit, multiply_add, singles, store, transpose
 
 _ROUNDING = 1e-6
 _WORD = 64  # centers whose bits are gathered before they are listed
@@ -35,11 +35,13 @@ _WORD = 64  # centers whose bits are gathered before they are listed
 def survey(model: Model, probe: Probe) -> None:
     """Bound each cluster's distance to each center."""
     summary, clusters, atlas = model.summary, model.clusters, model.atlas
+    for index in range(atlas.room):
+        atlas.drift[index] = 0.0
     list_every_point(summary, probe)
     for first in range(0, clusters.count, LANES):
         seat(first, clusters.count, probe)
         bound(summary, clusters.position, probe)
-        settle(summary, clusters.position, probe, probe.tally, atlas.near)
+        settle(summary, clusters.position, probe, atlas.anchor, atlas.near)
         shift = load(probe.norms, 0) * singles(1 - 2 * rounding(summary)) - singles(UNDERFLOW)
         for at in range(0, atlas.centers * LANES, LANES):
             store(probe.bounds, at, load(probe.bounds, at) + shift)
@@ -60,6 +62,7 @@ def chart(model: Model, probe: Probe) -> None:
     summary, clusters, atlas = model.summary, model.clusters, model.atlas
     redraw(clusters)
     redraw(summary)
+    atlas.moves += 1
     is_useful = summary.count >= LEAST_CHARTED and clusters.count > 1 and summary.screen.is_sound
     for j in range(summary.features):  # pinned clusters may have units of their own
         is_useful &= summary.metric[j] == clusters.metric[j]
@@ -82,6 +85,25 @@ def chart_appended(model: Model) -> None:
 
 
 @kernel
+def catch_up(model: Model) -> None:
+    """Move the centers to their means. To allow for that is far cheaper than a new survey."""
+    summary, clusters, atlas = model.summary, model.clusters, model.atlas
+    for index in range(summary.count):
+        if summary.time[index] > model.caught_up_at or not model.caught_up_at:
+            center, mean = position(summary, index), offset(summary.mean, index * summary.width)
+            if index < atlas.centers:
+                step = math.sqrt(distance(summary, center, mean)) * summary.screen.zoom
+                atlas.drift[index] = (atlas.drift[index] + step) * (1 + _ROUNDING)
+            copy(mean, center, summary.width)
+            place(summary, index)
+    if atlas.centers:
+        for cluster in range(clusters.count):
+            anchor = position(summary, atlas.anchor[cluster])
+            atlas.near[cluster] = math.sqrt(distance(summary, anchor, position(clusters, cluster)))
+    model.caught_up_at, atlas.moves = model.n_seen, atlas.moves + 1
+
+
+@kernel
 def sort_by(keys: Integers, count: int, kinds: int, probe: Probe) -> None:
     tally, sequence = probe.tally, probe.sequence
     for key in range(kinds + 1):
@@ -93,14 +115,6 @@ def sort_by(keys: Integers, count: int, kinds: int, probe: Probe) -> None:
     for index in range(count):
         sequence[tally[keys[index]]] = index
         tally[keys[index]] += 1
-
-
-@kernel
-def limit_of(model: Model, reach: float) -> float:
-    """The greatest gap that a center within this distance of a cluster can have."""
-    zoomed = reach * model.summary.screen.zoom
-    # In float32, so that it overflows wherever a gap does.
-    return float(np.float32(zoomed * zoomed * (1 + _ROUNDING) + UNDERFLOW))
 
 
 @kernel
@@ -116,9 +130,11 @@ def list_near(model: Model, found: Findings, probe: Probe) -> None:
         own, squared = cluster[members[lane]], found.to_cluster[members[lane]]
         farthest = squared if squared > farthest else farthest
         if lane + 1 == probe.n_members or cluster[members[lane + 1]] != own:
-            limit = singles(limit_of(model, 2 * math.sqrt(farthest) + atlas.near[own]))
+            reach = singles((2 * math.sqrt(farthest) + atlas.near[own]) * summary.screen.zoom)
             gaps, farthest = offset(atlas.gaps, own * atlas.room), 0.0
             for index in range(0, atlas.centers, LANES):
+                radius = reach + load(atlas.drift, index)
+                limit = multiply_add(radius, radius * singles(1 + _ROUNDING), singles(UNDERFLOW))
                 within = lanes_at_most(load(gaps, index), limit)
                 needed[index // _WORD] |= within << (index & (_WORD - 1))
     listed, n_listed = probe.listed, 0
@@ -148,7 +164,8 @@ def search_near(model: Model, rows: Floats, count: int, found: Findings, probe: 
 def search_appended(model: Model, row: Floats, found: Findings, r: int) -> None:
     """Correct row r's findings for the centers that were added since it was searched."""
     summary, atlas = model.summary, model.atlas
-    limit = limit_of(model, math.sqrt(found.to_cluster[r]) + math.sqrt(found.to_center[r]))
+    reach = (math.sqrt(found.to_cluster[r]) + math.sqrt(found.to_center[r])) * summary.screen.zoom
+    limit = np.float32(reach * reach * (1 + _ROUNDING) + UNDERFLOW)  # overflows where a gap does
     gaps = offset(atlas.gaps, found.cluster[r] * atlas.room)
     for index in range(found.searched[0], summary.count):
         if not (index < atlas.centers and gaps[index] > limit):

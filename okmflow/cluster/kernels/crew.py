@@ -39,6 +39,13 @@ def open_slot(found: Findings, ring: Floats, ticket: int) -> None:
 
 
 @kernel
+def full_length(model: Model, work: Work) -> int:
+    """Of a chunk. Chunks start where the rows seen are a multiple of it."""
+    length: int = crew_at(work.crew).length if work.crew else model.chunk
+    return length
+
+
+@kernel
 def first_row(crew: Crew, ticket: int) -> int:
     return (ticket & (_ROUND - 1)) * crew.length - crew.skew
 

@@ -8,13 +8,13 @@ import math
 
 from okmflow.cluster.layout import HISTORY, LANES, Findings, Floats, Model, Work
 
-from .atlas import chart, chart_appended, search_appended
+from .atlas import catch_up, chart, chart_appended, search_appended
 from .compiler import kernel
-from .crew import fetch
+from .crew import fetch, full_length
 from .novelty import is_repeat, observe
 from .pointers import offset
 from .points import absorb, append, closest, distance, draw, position, smaller
-from .refresh import catch_up, refresh
+from .refresh import refresh
 from .rows import report
 from .scale import change_scale, track
 from .screen import redraw
@@ -105,7 +105,7 @@ def learn_row(model: Model, found: Findings, r: int, at: int, work: Work) -> boo
 @kernel
 def make_room(model: Model, work: Work) -> None:
     """Merge until an eighth of the places is free."""
-    catch_up(model.summary)
+    catch_up(model)
     redraw(model.summary)
     cost = condense(model.summary, model.max_centers - (model.max_centers + 7) // 8, work)
     model.summary.screen.is_sound = False
@@ -124,9 +124,9 @@ def rows_until_refresh(model: Model) -> int:
 
 
 @kernel
-def chunk_length(model: Model) -> int:
+def chunk_length(model: Model, work: Work) -> int:
     """Shorter while the model is young, when chunks often end early."""
-    length = model.chunk
+    length = full_length(model, work)
     while length > LANES and 32 * length > model.n_seen:
         length //= 2
     return length - (model.n_seen & (length - 1))
@@ -135,12 +135,12 @@ def chunk_length(model: Model) -> int:
 @kernel
 def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
     """In `paper` mode this stops early once the summary has outgrown `max_centers`."""
-    summary, is_unchanged = model.summary, False
+    summary, moves = model.summary, -1
     while start < end and summary.count <= model.max_centers:
         until_refresh = rows_until_refresh(model)
-        count = smaller(smaller(end - start, until_refresh), chunk_length(model))
-        fetch(model, start, count, is_unchanged, work)
-        done, is_intact = 0, True
+        count = smaller(smaller(end - start, until_refresh), chunk_length(model, work))
+        fetch(model, start, count, moves == model.atlas.moves, work)
+        moves, done, is_intact = model.atlas.moves, 0, True
         while done < count and is_intact:
             is_intact = learn_row(model, work.found, done, start + done, work)
             done += 1
@@ -155,16 +155,15 @@ def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
         start += done
         if done == until_refresh or model.tracker.tau == model.n_seen:
             refresh(model, work)
-        is_unchanged = summary.screen.is_sound and model.clusters.screen.is_sound
-        if not is_unchanged:
+        if not (summary.screen.is_sound and model.clusters.screen.is_sound):
             chart(model, work.probe)
 
 
 @kernel
 def predict_rows(model: Model, start: int, end: int, work: Work) -> None:
-    first = start
+    first, length = start, full_length(model, work)
     while first < end:
-        count = smaller(model.chunk - ((model.n_seen + first) & (model.chunk - 1)), end - first)
+        count = smaller(length - ((model.n_seen + first) & (length - 1)), end - first)
         fetch(model, first, count, first > start, work)
         for r in range(count):
             report(model, work.found, r, first + r, work)

@@ -4,6 +4,7 @@ import math
 
 from okmflow.cluster.layout import LEAST_VARIANCE, WIDTH_STEP, Floats, Model, Points, Work
 
+from .atlas import catch_up
 from .compiler import kernel
 from .fit import improve
 from .pointers import offset
@@ -87,12 +88,6 @@ def set_units(model: Model, work: Work) -> None:
 
 
 @kernel
-def catch_up(summary: Points) -> None:
-    copy(summary.mean, summary.position, summary.count * summary.width)
-    summary.screen.is_sound = False
-
-
-@kernel
 def is_lagging(model: Model) -> bool:
     """Whether the centers in use are so far from their means that rows pay noticeably more."""
     summary, lag, in_use = model.summary, 0.0, 0
@@ -145,7 +140,7 @@ def refresh(model: Model, work: Work) -> None:
             summary.screen.is_sound = False
     else:
         if is_lagging(model) or t & (t - 1) == 0:
-            catch_up(summary)
+            catch_up(model)
         # A few wild rows, or a wide regime that has ended, must not stop selection for good.
         ceiling = model.typical.loss * (1 + 8 * total_weight(summary) / model.max_centers)
         if 0 < ceiling < model.price:
