@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,6 +15,7 @@ from okmflow_plugins.reading.grid import Grid, read_grid
 from okmflow_plugins.reading.layout import Layout
 from okmflow_plugins.reading.limits import batch_rows
 from okmflow_plugins.reading.records import Records, Rows
+from okmflow_plugins.reading.threads import in_ranges
 from okmflow_plugins.reading.types import Kind, Types, declared_kind
 
 _SUBHEADER = (
@@ -22,6 +24,15 @@ _SUBHEADER = (
 
 _Placed = tuple[Cells, int]
 """The cells that a column is among, and where it starts."""
+
+
+class _Draft(NamedTuple):
+    """The work on some records that need not wait for those before, if they widen no type."""
+
+    grid: Grid
+    stop: int
+    types: Types
+    plain: dict[str, pa.Array]
 
 
 class CsvParser:
@@ -44,12 +55,20 @@ class CsvParser:
         names, types = self._adopt(types)
         most = batch_rows(types.width + self._layout.spare)
         for start in range(0, len(records), most):
-            part = records.cut(start, start + most)
-            grid = self._without_misfits(self._without_headers(read_grid(part, self._layout), part))
-            grid = Grid(grid.columns, grid.good + start, [(i + start, why) for i, why in grid.bad])
-            for rows in self._type(grid, names, types, start + len(part)):
-                types = rows.types
-                yield rows
+            step = records.cut(start, start + most)
+            for draft in in_ranges(partial(self._draft, step, start, names, types), step):
+                for rows in self._type(draft, names, types):
+                    types = rows.types
+                    yield rows
+
+    def _draft(
+        self, step: Records, offset: int, names: list[str], types: Types, start: int, stop: int
+    ) -> _Draft:
+        part, start = step.cut(start, stop), offset + start
+        grid = self._without_misfits(self._without_headers(read_grid(part, self._layout), part))
+        grid = Grid(grid.columns, grid.good + start, [(i + start, why) for i, why in grid.bad])
+        plain = self._plain_columns(dict(zip(names, grid.columns, strict=True)), types)
+        return _Draft(grid, offset + stop, types, plain)
 
     def pattern(self, types: Types) -> str | None:
         names, adopted = self._adopt(types)
@@ -97,10 +116,11 @@ class CsvParser:
         cells = Cells(column, decimal)
         return cells.misfits(cells.read(kind, 0, len(column)))
 
-    def _type(self, grid: Grid, names: list[str], types: Types, stop: int) -> Iterator[Rows]:
+    def _type(self, draft: _Draft, names: list[str], types: Types) -> Iterator[Rows]:
         """The grid's rows, in one stretch for each set of types."""
+        grid, stop = draft.grid, draft.stop
         columns = dict(zip(names, grid.columns, strict=True))
-        plain = self._plain_columns(columns, types)
+        plain = draft.plain if draft.types == types else self._plain_columns(columns, types)
         others = self._other_columns({n: c for n, c in columns.items() if n not in plain}, types)
         widenings: defaultdict[int, list[tuple[str, Kind]]] = defaultdict(list)
         for column, name in enumerate(names):

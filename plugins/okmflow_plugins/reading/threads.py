@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeVar
 
-import numpy as np
 import pyarrow as pa
 
 from okmflow_plugins.reading.records import Records
@@ -17,12 +16,16 @@ T = TypeVar("T")
 
 def in_parts(work: Callable[[memoryview], T], records: Records) -> list[T]:
     """The results of `work` on consecutive parts of the text, each of whole records."""
-    text = memoryview(records.text)
-    count = min(pa.cpu_count(), len(text) // _WORTH_A_THREAD, len(records))
+    text, bounds = memoryview(records.text), records.bounds
+    return in_ranges(lambda start, stop: work(text[bounds[start] : bounds[stop]]), records)
+
+
+def in_ranges(work: Callable[[int, int], T], records: Records) -> list[T]:
+    """The results of `work` on consecutive ranges of the records."""
+    count = min(pa.cpu_count(), len(records.text) // _WORTH_A_THREAD, len(records))
     if count < 2:
-        return [work(text)]
-    edges = records.bounds[np.arange(count + 1) * len(records) // count].tolist()
-    first, *others = (text[start:stop] for start, stop in pairwise(edges))
+        return [work(0, len(records))]
+    first, *others = pairwise(part * len(records) // count for part in range(count + 1))
     with ThreadPoolExecutor(len(others), "okmflow-reading") as pool:
-        results = pool.map(work, others)
-        return [work(first), *results]
+        results = [pool.submit(work, *each) for each in others]
+        return [work(*first), *(result.result() for result in results)]
