@@ -197,7 +197,8 @@ class Crew(ctypes.Structure):
     length: int  # chunk i starts at row i * length - skew
     skew: int
     end: int
-    give_way: int  # the address of `sched_yield`
+    sched_yield: int  # addresses of C functions
+    usleep: int
     tickets: Integers
     horizon: Integers  # no chunk is claimed from this row on
     centers: Integers  # how many the scout may search

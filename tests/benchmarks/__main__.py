@@ -4,6 +4,7 @@ python -m tests.benchmarks [NAME ...] [--docs]
 """
 
 import argparse
+import compileall
 import os
 import platform
 import re
@@ -55,6 +56,9 @@ def main():
     given = parser.parse_args()
     if unknown := set(given.names) - set(NAMES):
         parser.error(f"there is no benchmark called {', '.join(unknown)}")
+    # pip does this for the peers, but not for an editable install.
+    for package in ("okmflow", "plugins/okmflow_plugins"):
+        compileall.compile_dir(ROOT / package, quiet=1)
     for name in ["machine", *(given.names or NAMES)]:
         if name == "quality":  # it has a page of its own
             sets = [] if datasets.FOLDER.is_dir() else ["others"]

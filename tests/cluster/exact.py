@@ -53,3 +53,22 @@ def line_streams(length):
         "heavy tails": random.standard_cauchy((length, 1)) ** 3,
         "repeats": random.integers(6, size=(length, 1)) ** 4.0,
     }
+
+
+# Each is hard on a float32 screen in its own way.
+STREAMS = {
+    "ordinary": lambda r, shape: r.standard_normal(shape),
+    "ties": lambda r, shape: r.integers(1, 5, shape) * 1.0,
+    "near ties": lambda r, shape: r.integers(1, 5, shape) + 1e-9 * r.standard_normal(shape),
+    "a huge offset": lambda r, shape: 1.7e12 + r.standard_normal(shape),
+    "tight and far apart": lambda r, shape: 1e9 * r.integers(3, size=shape) + r.random(shape),
+    "beyond float32": lambda r, shape: 1e139 * r.random(shape),
+    "below float32": lambda r, shape: 1e-100 * r.standard_normal(shape),
+    "below float64's squares": lambda r, shape: 1e-162 * r.integers(1, 30, shape),
+    "every magnitude": lambda r, shape: r.random(shape) * 10 ** r.uniform(-130, 130, (shape[0], 1)),
+    "bursts": lambda r, shape: bursts(14, shape[0] // 14, shape[1], seed=r.integers(99)),
+}
+
+
+def bits(*results):
+    return [np.concatenate(column).tobytes() for column in zip(*results, strict=True)]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from okmflow import OnlineCluster
 from okmflow.cluster import predict_groups, update_groups
 from okmflow_plugins.sources.generate import generate
-from tests.cluster.exact import bursts
+from tests.cluster.exact import STREAMS, bits
 
 pytestmark = pytest.mark.filterwarnings("ignore::okmflow.cluster.GrowthWarning")
 
@@ -25,28 +25,11 @@ OPTIONS = [
     {"max_centers": 20, "half_life": 30},
     {"max_centers": 70, "half_life": 300, "scale": "standard"},
 ]
-# Each is hard on a float32 screen in its own way.
-STREAMS = {
-    "ordinary": lambda r, shape: r.standard_normal(shape),
-    "ties": lambda r, shape: r.integers(1, 5, shape) * 1.0,
-    "near ties": lambda r, shape: r.integers(1, 5, shape) + 1e-9 * r.standard_normal(shape),
-    "a huge offset": lambda r, shape: 1.7e12 + r.standard_normal(shape),
-    "tight and far apart": lambda r, shape: 1e9 * r.integers(3, size=shape) + r.random(shape),
-    "beyond float32": lambda r, shape: 1e139 * r.random(shape),
-    "below float32": lambda r, shape: 1e-100 * r.standard_normal(shape),
-    "below float64's squares": lambda r, shape: 1e-162 * r.integers(1, 30, shape),
-    "every magnitude": lambda r, shape: r.random(shape) * 10 ** r.uniform(-130, 130, (shape[0], 1)),
-    "bursts": lambda r, shape: bursts(14, shape[0] // 14, shape[1], seed=r.integers(99)),
-}
 seeds = st.integers(0, 2**32)
 
 
 def stream(name, seed, features):
     return STREAMS[name](np.random.default_rng(seed), (LENGTH, features))
-
-
-def bits(*results):
-    return [np.concatenate(column).tobytes() for column in zip(*results, strict=True)]
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)

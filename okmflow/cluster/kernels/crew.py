@@ -27,6 +27,8 @@ from .rows import gather, measure
 
 _ROUND = 1 << 32  # a ticket is its round times this, plus the number of its chunk
 _AHEAD = RING - 1  # one more may be claimed, when both threads reach for the last ticket
+_EAGER_POLLS = 1000  # after which the learner must be in a long merge or refit
+_NAP = 100  # microseconds
 
 
 @kernel
@@ -71,17 +73,18 @@ def search_chunk(model: Model, ticket: int, ring: Floats, work: Work) -> None:
 @kernel
 def scout_ahead(model: Model, work: Work) -> None:
     """Returns when every chunk is claimed, or the learner has left."""
-    crew, glimpse = crew_at(work.crew), work.glimpse
+    crew, glimpse, idle = crew_at(work.crew), work.glimpse, 0
     while first_row(crew, atomic_get(crew.tickets)) < crew.end and not atomic_get(crew.is_over):
         ticket = claim(crew)
         if ticket:
-            centers = atomic_get(crew.centers)
+            centers, idle = atomic_get(crew.centers), 0
             copy_struct(model, glimpse)
             glimpse.summary.count = centers
             glimpse.atlas.centers = smaller(glimpse.atlas.centers, centers)
             search_chunk(glimpse, ticket, crew.scout_ring, work)
         else:
-            call_at(crew.give_way)
+            idle += 1
+            call_at(crew.sched_yield if idle < _EAGER_POLLS else crew.usleep, _NAP)
 
 
 @kernel

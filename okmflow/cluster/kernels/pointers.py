@@ -63,7 +63,11 @@ def atomic_add(_: Any, pointer: Any, value: Any) -> Any:
 
 
 @intrinsic
-def call_at(_: Any, address: Any) -> Any:
-    """Call a C function that takes no argument."""
-    kind = ir.FunctionType(ir.IntType(32), []).as_pointer()
-    return emit(types.void, (types.int64,), lambda b, place: b.call(b.inttoptr(place, kind), []))
+def call_at(_: Any, address: Any, argument: Any) -> Any:
+    """Call a C function that takes one `int`, or none."""
+    kind = ir.FunctionType(ir.IntType(32), [ir.IntType(32)]).as_pointer()
+
+    def build(builder: Any, place: Any, value: Any) -> None:
+        builder.call(builder.inttoptr(place, kind), [value])
+
+    return emit(types.void, (types.int64, types.int32), build)
