@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from okmflow import OnlineCluster
-from okmflow.cluster import predict_groups, update_groups
+from okmflow.cluster import predict_groups, state, update_groups
 from okmflow_plugins.sources.generate import generate
 from tests.cluster.exact import STREAMS, bits
 
@@ -96,6 +96,24 @@ def test_skipping_far_centers_misses_no_nearest_one(stream, options, is_pinned):
         plain = (((asked[:, None] - model.centers) / model.units) ** 2).sum(axis=2).min(axis=1)
         np.testing.assert_allclose(model.predict(asked).online_loss, plain, rtol=1e-12)
     assert model._state.header.atlas.centers or (is_pinned and "scale" in options)
+
+
+@pytest.mark.parametrize("is_pinned", [False, True])
+@pytest.mark.parametrize("charted", [1, 100, 300])
+def test_an_atlas_of_any_size_changes_no_bit(monkeypatch, charted, is_pinned):
+    def outcome():
+        model = OnlineCluster(8)
+        first = model.update(rows[:2000])
+        if is_pinned:  # with no refit, centers drift far from where they were charted
+            model.pin(model.solve())
+        return bits(first, model.update(rows[2000:])), model.to_bytes()
+
+    rows = generate(stream="drift", features=2, groups=8, rows=60_000)
+    monkeypatch.setattr(state, "_plan", state._plan.__wrapped__)
+    monkeypatch.setattr(state, "_MOST_GAPS", 0)
+    expected = outcome()
+    monkeypatch.setattr(state, "_MOST_GAPS", 8 * charted)
+    assert outcome() == expected
 
 
 @pytest.mark.parametrize("far", [1e3, 1e12, 1e100])
