@@ -104,7 +104,7 @@ def test_an_atlas_of_any_size_changes_no_bit(monkeypatch, charted, is_pinned):
     def outcome():
         model = OnlineCluster(8)
         first = model.update(rows[:2000])
-        if is_pinned:  # with no refit, centers drift far from where they were charted
+        if is_pinned:
             model.pin(model.solve())
         return bits(first, model.update(rows[2000:])), model.to_bytes()
 
@@ -114,6 +114,18 @@ def test_an_atlas_of_any_size_changes_no_bit(monkeypatch, charted, is_pinned):
     expected = outcome()
     monkeypatch.setattr(state, "_MOST_GAPS", 8 * charted)
     assert outcome() == expected
+
+
+def test_centers_that_moved_far_since_they_were_charted_are_still_found():
+    rows, model = generate(features=3, groups=8, rows=8192) * 10, OnlineCluster(8)
+    model.update(rows[:-1])
+    model.pin(model.solve())
+    means, times = (model._state.used(f"summary.{name}") for name in ("mean", "time"))
+    means[::3], times[::3] = means[::3][::-1].copy(), 8192
+    model.update(rows[-1:])  # centers catch up at a power of two
+    assert model._state["atlas.drift"].any()
+    plain = ((rows[:, None] - model.centers) ** 2).sum(axis=2).min(axis=1)
+    np.testing.assert_allclose(model.predict(rows).online_loss, plain, rtol=1e-12)
 
 
 @pytest.mark.parametrize("far", [1e3, 1e12, 1e100])
