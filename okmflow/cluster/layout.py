@@ -79,7 +79,6 @@ class Atlas(ctypes.Structure):
     drift: Singles  # by center, at least how far it has moved since, in that zoom
     anchor: Integers  # by cluster, the center that was nearest
     near: Floats  # and its distance from it
-    moves: int  # counts the times that centers or clusters have moved
 
 
 @_struct
@@ -141,6 +140,7 @@ class Model(ctypes.Structure):
     price: float  # the paper's R
     selections: int  # the paper's F
     faded_at: int
+    moves: int  # of centers or clusters; each outdates what was searched ahead
     caught_up_at: int  # centers that took no row since are at their means; 0 if not known
     last_row: Floats
     movement: Floats  # by feature, positive if it has varied since the units were set
@@ -165,10 +165,10 @@ class Probe(ctypes.Structure):
 
     n_members: int
     members: Integers  # the row in each lane
-    unscreened: int  # a bit for each lane whose bounds say nothing
     staged: Singles
     tile: Singles  # by feature and lane
     norms: Singles
+    needed: Integers  # a bit for each point
     n_listed: int
     listed: Integers  # the points to search, in order
     bounds: Singles  # by listed point and lane
@@ -200,7 +200,7 @@ class Crew(ctypes.Structure):
     sched_yield: int  # addresses of C functions
     usleep: int
     tickets: Integers
-    horizon: Integers  # no chunk is claimed from this row on
+    horizon: Integers  # the row before which chunks are to be claimed
     centers: Integers  # how many the scout may search
     is_over: Integers
     learner_ring: Floats

@@ -34,6 +34,7 @@ def probe_shapes(name: str, capacity: int, features: int) -> dict[str, Shape]:
     shapes |= {"staged": (LANES, WIDTH_STEP), "tile": (round_up(features, WIDTH_STEP), LANES)}
     shapes |= dict.fromkeys(("listed", "hits", "tally"), (capacity + BUNCH,))
     shapes |= {"bounds": (capacity + BUNCH, LANES), "sequence": (CHUNK,)}
+    shapes["needed"] = (capacity // 64 + 1,)
     return {f"{name}.{field}": shape for field, shape in shapes.items()}
 
 

@@ -42,8 +42,10 @@ def run(name: str, space: Workspace, state: State, rows: NDArray[Any]) -> None:
     terms.sched_yield, terms.usleep = _c_function("sched_yield"), _c_function("usleep")
     try:
         space.header.crew = crew.address
-        with suppress(RuntimeError):  # no thread is to be had, so this one takes every chunk
+        try:
             scouting = _thread().submit(_scout, crew, state, rows, threading.get_native_id())
+        except RuntimeError:  # no thread is to be had, so this one takes every chunk
+            _thread.cache_clear()  # or its queue would keep the rows
         space.run(name)
     finally:
         space.header.crew, crew["is_over"][0] = 0, 1

@@ -15,7 +15,7 @@ _threads = threading.local()
 
 
 class Workspace(Block):
-    """A `layout.Work` that suits any model of one k and width, up to a capacity."""
+    """A `layout.Work` that suits any model of one k and number of features, up to a capacity."""
 
     __slots__ = ("holds_one_row", "one_output", "one_row", "result", "suits")
 

@@ -116,16 +116,20 @@ def test_an_atlas_of_any_size_changes_no_bit(monkeypatch, charted, is_pinned):
     assert outcome() == expected
 
 
-def test_centers_that_moved_far_since_they_were_charted_are_still_found():
+@pytest.mark.parametrize("which", ["a third", "each cluster's nearest"])
+def test_centers_that_moved_far_since_they_were_charted_are_still_found(which):
     rows, model = generate(features=3, groups=8, rows=8192) * 10, OnlineCluster(8)
     model.update(rows[:-1])
     model.pin(model.solve())
     means, times = (model._state.used(f"summary.{name}") for name in ("mean", "time"))
-    means[::3], times[::3] = means[::3][::-1].copy(), 8192
+    anchors = model._state["atlas.anchor"]
+    moved = np.arange(0, len(means), 3) if which == "a third" else anchors
+    means[moved], times[moved] = means[moved[::-1]], 8192
     model.update(rows[-1:])  # centers catch up at a power of two
     assert model._state["atlas.drift"].any()
-    plain = ((rows[:, None] - model.centers) ** 2).sum(axis=2).min(axis=1)
-    np.testing.assert_allclose(model.predict(rows).online_loss, plain, rtol=1e-12)
+    for asked in (rows, *model.clusters.centers[:, None]):
+        plain = ((asked[:, None] - model.centers) ** 2).sum(axis=2).min(axis=1)
+        np.testing.assert_allclose(model.predict(asked).online_loss, plain, rtol=1e-12)
 
 
 @pytest.mark.parametrize("far", [1e3, 1e12, 1e100])

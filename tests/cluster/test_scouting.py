@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -101,6 +102,19 @@ def test_a_model_does_not_wait_for_a_scout_that_is_busy(crews):
     finally:
         release.set()
     assert not crews
+
+
+def test_a_process_that_may_start_no_thread_learns_and_keeps_no_rows(crews, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    scouting._thread.cache_clear()
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    rows = generate(features=8, rows=30_000).copy()
+    assert outcome(rows, [10_000]) == alone(rows)
+    kept = weakref.ref(rows)
+    del rows
+    assert kept() is None
 
 
 def test_the_scout_leaves_when_paper_mode_stops_early(crews):

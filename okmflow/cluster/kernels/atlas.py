@@ -23,7 +23,7 @@ from okmflow.cluster.layout import (
 from .compiler import kernel
 from .pointers import offset
 from .points import copy, distance, position, smaller
-from .screen import UNDERFLOW, bound, list_every_point, place, redraw, rounding, seat
+from .screen import UNDERFLOW, bound, list_every_point, place, redraw, rounding, seat, unscreened
 from .search import search_tile, settle
 from .simd import lanes_at_most, load, lowest_bit, multiply_add, singles, store, transpose
 
@@ -47,7 +47,7 @@ def survey(model: Model, probe: Probe) -> None:
             store(probe.bounds, at, load(probe.bounds, at) + shift)
         for cluster in range(first, first + probe.n_members):
             atlas.near[cluster] = math.sqrt(atlas.near[cluster])
-        if probe.unscreened & ((1 << probe.n_members) - 1):  # a pinned cluster far from all centers
+        if unscreened(summary, probe):  # a pinned cluster far from all centers
             atlas.centers = 0
         for lane in range(0, probe.n_members, WIDTH_STEP):
             gaps = offset(atlas.gaps, (first + lane) * atlas.room)
@@ -62,7 +62,7 @@ def chart(model: Model, probe: Probe) -> None:
     summary, clusters, atlas = model.summary, model.clusters, model.atlas
     redraw(clusters)
     redraw(summary)
-    atlas.moves += 1
+    model.moves += 1
     is_useful = summary.count >= LEAST_CHARTED and clusters.count > 1 and summary.screen.is_sound
     for j in range(summary.features):  # pinned clusters may have units of their own
         is_useful &= summary.metric[j] == clusters.metric[j]
@@ -100,7 +100,7 @@ def catch_up(model: Model) -> None:
         for cluster in range(clusters.count):
             anchor = position(summary, atlas.anchor[cluster])
             atlas.near[cluster] = math.sqrt(distance(summary, anchor, position(clusters, cluster)))
-    model.caught_up_at, atlas.moves = model.n_seen, atlas.moves + 1
+    model.caught_up_at, model.moves = model.n_seen, model.moves + 1
 
 
 @kernel
@@ -120,7 +120,7 @@ def sort_by(keys: Integers, count: int, kinds: int, probe: Probe) -> None:
 @kernel
 def list_near(model: Model, found: Findings, probe: Probe) -> None:
     """List the centers that are within some member's reach."""
-    summary, atlas, needed, members = model.summary, model.atlas, probe.hits, probe.members
+    summary, atlas, needed, members = model.summary, model.atlas, probe.needed, probe.members
     words = (summary.count + _WORD - 1) // _WORD
     for word in range(words):
         charted = smaller(atlas.centers - word * _WORD, _WORD)

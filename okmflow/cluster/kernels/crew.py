@@ -25,7 +25,7 @@ from .pointers import (
 from .points import smaller
 from .rows import gather, measure
 
-_ROUND = 1 << 32  # a ticket is its round times this, plus the number of its chunk
+_ROUND = 1 << 32  # a ticket is its round times this, plus its chunk's number; rounds count from 1
 _AHEAD = RING - 1  # one more may be claimed, when both threads reach for the last ticket
 _EAGER_POLLS = 1000  # after which the learner must be in a long merge or refit
 _NAP = 100  # microseconds
@@ -55,7 +55,8 @@ def first_row(crew: Crew, ticket: int) -> int:
 @kernel
 def claim(crew: Crew) -> int:
     """A ticket, or 0 if the learner is too far behind or the rows are at an end."""
-    if first_row(crew, atomic_get(crew.tickets)) >= atomic_get(crew.horizon):
+    upcoming = atomic_get(crew.tickets)
+    if upcoming < _ROUND or first_row(crew, upcoming) >= atomic_get(crew.horizon):
         return 0
     ticket: int = atomic_add(crew.tickets, 1)
     return ticket if first_row(crew, ticket) < crew.end else 0

@@ -139,8 +139,8 @@ def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
     while start < end and summary.count <= model.max_centers:
         until_refresh = rows_until_refresh(model)
         count = smaller(smaller(end - start, until_refresh), chunk_length(model, work))
-        fetch(model, start, count, moves == model.atlas.moves, work)
-        moves, done, is_intact = model.atlas.moves, 0, True
+        fetch(model, start, count, moves == model.moves, work)
+        moves, done, is_intact = model.moves, 0, True
         while done < count and is_intact:
             is_intact = learn_row(model, work.found, done, start + done, work)
             done += 1

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from okmflow.cluster.layout import BUNCH, LANES, WIDTH_STEP, Floats, Points, Probe
+from okmflow.cluster.layout import BUNCH, LANES, WIDTH_STEP, Floats, Points, Probe, Singles
 
 from .compiler import kernel
 from .pointers import offset
@@ -21,6 +21,7 @@ from .simd import (
     doubles,
     lanes_at_most,
     load,
+    load_eight,
     minimum,
     multiply_add,
     singles,
@@ -45,16 +46,24 @@ def rounding(points: Points) -> float:
 
 
 @kernel
+def narrow(points: Points, row: Floats, target: Singles, factor: float) -> float:
+    """Write a multiple of a row as the screen sees it, and return the row's squared length."""
+    screen, squares = points.screen, doubles(0.0)
+    for j in range(0, points.width, WIDTH_STEP):
+        zoomed = (load(row, j) - load(screen.origin, j)) * load(screen.gain, j)
+        store(target, j, zoomed * doubles(factor))
+        squares = squares + zoomed * zoomed
+    norm: float = total(squares)
+    return norm
+
+
+@kernel
 def place(points: Points, index: int) -> None:
     """Show the screen a point that is new or has moved."""
-    screen, point, squares = points.screen, position(points, index), doubles(0.0)
-    entry = offset(screen.table, index * points.width)
-    for j in range(0, points.width, WIDTH_STEP):
-        zoomed = (load(point, j) - load(screen.origin, j)) * load(screen.gain, j)
-        store(entry, j, zoomed * doubles(-2.0))
-        squares = squares + zoomed * zoomed
-    screen.bias[index] = (1 - rounding(points)) * total(squares)
-    if not total(squares) < LARGEST_NORM:
+    screen = points.screen
+    norm = narrow(points, position(points, index), offset(screen.table, index * points.width), -2.0)
+    screen.bias[index] = (1 - rounding(points)) * norm
+    if not norm < LARGEST_NORM:
         screen.is_sound = False
 
 
@@ -111,8 +120,13 @@ def fill_tile(points: Points, rows: Floats, probe: Probe) -> None:
     for j in range(points.features):
         norms = multiply_add(load(tile, j * LANES), load(tile, j * LANES), norms)
     store(probe.norms, 0, norms)
-    too_far = lanes_at_most(singles(LARGEST_NORM), norms)
-    probe.unscreened = too_far if screen.is_sound else EVERY_LANE
+
+
+@kernel
+def unscreened(points: Points, probe: Probe) -> int:
+    """A bit for each member whose bounds say nothing, as when it is too far for float32."""
+    too_far = lanes_at_most(singles(LARGEST_NORM), load(probe.norms, 0))
+    return int(too_far if points.screen.is_sound else EVERY_LANE) & ((1 << probe.n_members) - 1)
 
 
 @kernel
@@ -147,3 +161,20 @@ def bound(points: Points, rows: Floats, probe: Probe) -> None:
         store(bounds, 4 * LANES, b4)
         lowest = minimum(minimum(minimum(b0, b1), minimum(b2, b3)), minimum(b4, lowest))
     store(probe.lowest, 0, lowest)
+
+
+@kernel
+def bound_singly(points: Points, rows: Floats, probe: Probe) -> None:
+    """`bound`, for members too few to fill the lanes. Here their features do."""
+    screen, width, x = points.screen, points.width, probe.tile
+    for lane in range(probe.n_members):
+        row, lowest = offset(rows, probe.members[lane] * width), np.float32(np.inf)
+        probe.norms[lane] = narrow(points, row, x, 1.0)
+        for entry in range(probe.n_listed):
+            c = offset(screen.table, probe.listed[entry] * width)
+            products = load_eight(x, 0) * load_eight(c, 0)
+            for j in range(WIDTH_STEP, width, WIDTH_STEP):
+                products = multiply_add(load_eight(x, j), load_eight(c, j), products)
+            b = total(products) + screen.bias[probe.listed[entry]]
+            probe.bounds[entry * LANES + lane], lowest = b, minimum(b, lowest)
+        probe.lowest[lane] = lowest

@@ -11,10 +11,19 @@ from okmflow.cluster.layout import LANES, Floats, Integers, Points, Probe
 from .compiler import kernel
 from .pointers import offset
 from .points import distance, position
-from .screen import EVERY_LANE, UNDERFLOW, bound, list_every_point, rounding, seat
+from .screen import (
+    EVERY_LANE,
+    UNDERFLOW,
+    bound,
+    bound_singly,
+    list_every_point,
+    rounding,
+    seat,
+    unscreened,
+)
 from .simd import lanes_at_most, load, lowest_bit, singles
 
-_FEW_MEMBERS = 2  # are measured sooner than a whole tile is screened
+_FEW_MEMBERS = 3
 
 
 @kernel
@@ -29,9 +38,9 @@ def sift(points: Points, probe: Probe) -> int:
     slack = load(probe.norms, 0) * singles((1 + 4.5 * gamma) * stretch - (1 - gamma))
     limits = load(probe.lowest, 0) * singles(stretch) + (slack + singles(UNDERFLOW))
     bounds, listed, hits = probe.bounds, probe.listed, probe.hits
-    unscreened, seated, n_hits = probe.unscreened, (1 << probe.n_members) - 1, 0
+    blind, seated, n_hits = unscreened(points, probe), (1 << probe.n_members) - 1, 0
     for entry in range(probe.n_listed):
-        passed = (lanes_at_most(load(bounds, entry * LANES), limits) | unscreened) & seated
+        passed = (lanes_at_most(load(bounds, entry * LANES), limits) | blind) & seated
         hits[n_hits] = listed[entry] << LANES | passed
         n_hits += passed != 0
     return n_hits
@@ -61,7 +70,7 @@ def search_tile(
     if probe.n_members > _FEW_MEMBERS:
         bound(points, rows, probe)
     else:
-        probe.unscreened = EVERY_LANE
+        bound_singly(points, rows, probe)
     settle(points, rows, probe, nearest, squared)
 
 

@@ -20,6 +20,7 @@ from .compiler import emit, numba_type
 
 class _Vector(types.Type):  # type: ignore[misc]
     def __init__(self, element: Any, length: int) -> None:
+        self.element = types.float32 if element == ir.FloatType() else types.float64
         self.ir = ir.VectorType(element, length)
         super().__init__(f"{element}x{length}")
 
@@ -32,6 +33,7 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 
 _DOUBLES = _Vector(ir.DoubleType(), WIDTH_STEP)
 _SINGLES = _Vector(ir.FloatType(), LANES)
+_EIGHT_SINGLES = _Vector(ir.FloatType(), WIDTH_STEP)
 _VECTOR_AT = {numba_type(Floats): _DOUBLES, numba_type(Singles): _SINGLES}
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 # Each round shuffles pairs of lines that lie so far apart, in ways that are one instruction each.
@@ -75,14 +77,22 @@ def _smaller(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
-@intrinsic
-def load(_: Any, pointer: Any, index: Any) -> Any:
-    vector = _VECTOR_AT[pointer]
-
+def _loading(vector: _Vector, pointer: Any) -> Any:
     def build(builder: Any, start: Any, i: Any) -> Any:
         return builder.load(_address(builder, start, i, vector.ir), align=4)
 
     return emit(vector, (pointer, types.int64), build)
+
+
+@intrinsic
+def load(_: Any, pointer: Any, index: Any) -> Any:
+    return _loading(_VECTOR_AT[pointer], pointer)
+
+
+@intrinsic
+def load_eight(_: Any, pointer: Any, index: Any) -> Any:
+    """Singles, as many as a row's width is a multiple of."""
+    return _loading(_EIGHT_SINGLES, pointer)
 
 
 @intrinsic
@@ -91,7 +101,7 @@ def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
 
     def build(builder: Any, start: Any, i: Any, value: Any) -> None:
         if vector is not _VECTOR_AT[pointer]:
-            value = builder.fptrunc(value, ir.VectorType(ir.FloatType(), WIDTH_STEP))
+            value = builder.fptrunc(value, _EIGHT_SINGLES.ir)
         builder.store(value, _address(builder, start, i, value.type), align=4)
 
     return emit(types.void, (pointer, types.int64, vector), build)
@@ -109,7 +119,7 @@ def singles(_: Any, value: Any) -> Any:
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    return emit(types.float64, (_DOUBLES,), lambda b, x: _fold(b, x, b.fadd))
+    return emit(vector.element, (vector,), lambda b, x: _fold(b, x, b.fadd))
 
 
 @intrinsic
@@ -117,7 +127,7 @@ def least(_: Any, vector: Any) -> Any:
     def build(builder: Any, value: Any) -> Any:
         return _fold(builder, value, lambda a, b: _smaller(builder, a, b))
 
-    return emit(types.float32 if vector is _SINGLES else types.float64, (vector,), build)
+    return emit(vector.element, (vector,), build)
 
 
 @intrinsic
@@ -128,9 +138,9 @@ def minimum(_: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     def build(builder: Any, *values: Any) -> Any:
-        return _call(builder, f"llvm.fmuladd.v{LANES}f32", _SINGLES.ir, *values)
+        return _call(builder, f"llvm.fmuladd.v{a.ir.count}f32", a.ir, *values)
 
-    return emit(_SINGLES, (_SINGLES,) * 3, build)
+    return emit(a, (a, a, a), build)
 
 
 @intrinsic
@@ -147,11 +157,10 @@ def lanes_at_most(_: Any, vector: Any, limit: Any) -> Any:
 @intrinsic
 def transpose(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
     """Copy a square of 8 by 8 singles, with its rows as columns."""
-    line = ir.VectorType(ir.FloatType(), WIDTH_STEP)
 
     def build(builder: Any, source: Any, source_stride: Any, target: Any, stride: Any) -> None:
         def place(start: Any, step: Any, index: int) -> Any:
-            return _address(builder, start, builder.mul(step, _INT64(index)), line)
+            return _address(builder, start, builder.mul(step, _INT64(index)), _EIGHT_SINGLES.ir)
 
         lines = [builder.load(place(source, source_stride, i), align=4) for i in range(8)]
         for apart, masks in _TRANSPOSING:
