@@ -51,7 +51,7 @@ def label(name: str, state: State, rows: NDArray[Any]) -> Assignment:
         slab = readable(rows if len(rows) <= step else rows[start : start + step])
         space.give(slab, output, start)
         work.target = len(slab)
-        if scouting.is_worthwhile(state, len(slab)):
+        if scouting.is_worthwhile(name, state, len(slab)):
             scouting.run(name, space, state, slab)
         else:
             space.run(name)

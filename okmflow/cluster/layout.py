@@ -141,6 +141,7 @@ class Model(ctypes.Structure):
     selections: int  # the paper's F
     faded_at: int
     moves: int  # of centers or clusters; each outdates what was searched ahead
+    move_rate: float  # recent moves a row
     caught_up_at: int  # centers that took no row since are at their means; 0 if not known
     last_row: Floats
     movement: Floats  # by feature, positive if it has varied since the units were set

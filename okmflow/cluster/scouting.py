@@ -24,12 +24,14 @@ _RINGS = dict.fromkeys(("learner_ring", "scout_ring"), (layout.RING, layout.SLOT
 _CREW = Plan(layout.Crew, _COUNTERS | _RINGS, ())
 
 
-def is_worthwhile(state: State, rows: int) -> bool:
+def is_worthwhile(name: str, state: State, rows: int) -> bool:
+    """Both the call and the spells between moves must be long, or handing over costs more."""
     _, capacity, features = state.plan.sizes
+    work = capacity * (features + layout.LANES)
     return (
         rows > _MOST_ROWS
-        and rows * capacity * (features + layout.LANES) >= _LEAST_WORK
-        and state.header.period >= layout.CHUNK  # a shorter half-life moves the centers too often
+        and rows * work >= _LEAST_WORK
+        and (name == "predict" or 4 * work >= _LEAST_WORK * state.header.move_rate)
         and _has_second_core()
     )
 

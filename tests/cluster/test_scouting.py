@@ -71,7 +71,14 @@ def alone(rows, **options):
 @pytest.mark.parametrize("stream", ["blobs", "drift"])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"k": 40}, {"scale": "standard"}, {"scale": "unit"}, {"half_life": 700}],
+    [
+        {},
+        {"k": 40},
+        {"scale": "standard"},
+        {"scale": "unit"},
+        {"half_life": 700},
+        {"half_life": 90},
+    ],
     ids=str,
 )
 def test_a_scout_changes_no_bit(crews, stream, options):
@@ -92,6 +99,17 @@ def test_a_scout_changes_no_bit_of_wide_rows_in_another_layout(crews, features):
     rows = np.asfortranarray(generate(features=features, rows=1500), np.float32)
     assert outcome(rows, [333], max_centers=70) == alone(rows, max_centers=70)
     assert searched_a_chunk(crews)
+
+
+def test_a_model_whose_centers_keep_moving_learns_alone(monkeypatch):
+    monkeypatch.setattr(scouting, "_has_second_core", lambda: True)
+    rows = generate(features=16, rows=300_000)
+    steady, restless = OnlineCluster(10), OnlineCluster(10, half_life=100)
+    steady.update(rows)
+    restless.update(rows[:9000])
+    assert scouting.is_worthwhile("learn", steady._state, 8192)
+    assert not scouting.is_worthwhile("learn", restless._state, 8192)
+    assert scouting.is_worthwhile("predict", restless._state, 8192)
 
 
 def test_a_model_does_not_wait_for_a_scout_that_is_busy(crews):

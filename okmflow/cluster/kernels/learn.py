@@ -20,6 +20,8 @@ from .scale import change_scale, track
 from .screen import redraw
 from .ward import condense
 
+_RECENT_ROWS = 4096
+
 
 @kernel
 def is_selected(model: Model, squared: float) -> bool:
@@ -157,6 +159,7 @@ def learn_rows(model: Model, start: int, end: int, work: Work) -> None:
             refresh(model, work)
         if not (summary.screen.is_sound and model.clusters.screen.is_sound):
             chart(model, work.probe)
+        model.move_rate += (model.moves - moves - model.move_rate * done) / _RECENT_ROWS
 
 
 @kernel

@@ -21,7 +21,7 @@ def unsurveyed(data):
 @pytest.mark.parametrize("at", [0, 29, 30, 31, 89])
 @pytest.mark.parametrize("odd", [b"1.5,2\n", b"x,007\n", b"1,2,3\n", b'"1\n2",\n', b"\n", HEAD])
 def test_a_row_that_widens_or_is_bad_may_fall_in_any_thread_s_part(monkeypatch, at, odd):
-    data = HEAD + ROW * at + odd + ROW * (89 - at)
+    data = HEAD + ROW * at + odd + ROW * (89 - at) + b"NA,-0\n"  # these depend on the types
     expected = unsurveyed(data)
     monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
     monkeypatch.setattr(pa, "cpu_count", lambda: 3)
