@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from okmflow_plugins.writing.arrays import is_list
+from okmflow_plugins.writing.flushing import Flusher
 
 _MAGIC = b"PAR1"
 _TRAILER_BYTES = 8  # the footer's length, and the magic again
@@ -39,6 +40,7 @@ class GrowingParquet:
         """The size of the row groups that are written, without footers."""
         self._group_bytes = min(group_bytes, _ROW_GROUP_BYTES)
         self._file = pa.OSFile(os.fsencode(path), "wb")
+        self._flusher = Flusher(self._file.fileno())
         self._writer: pq.ParquetWriter | None = None
         self._gathered: list[pa.RecordBatch] = []
         self._gathered_bytes = 0
@@ -64,6 +66,7 @@ class GrowingParquet:
             self._writer = None
             self.segments += 1
             self.length = self._file.tell()
+        self._flusher.wait()
 
     def close(self) -> None:
         """Release the file. Rows after the last `end_segment` are given up."""
@@ -71,6 +74,7 @@ class GrowingParquet:
             with suppress(OSError, pa.ArrowException):  # the disk may be full
                 self._writer.close()
             self._writer.is_open = False
+        self._flusher.close()
         self._file.close()
 
     def _write_row_group(self) -> None:
@@ -78,10 +82,9 @@ class GrowingParquet:
         start = self._file.tell()
         self._writer.write_table(pa.Table.from_batches(self._gathered, self.schema))
         self._gathered, self._gathered_bytes, self._loose = [], 0, 0
-        self.data_bytes += self._file.tell() - start
-        if hasattr(os, "posix_fadvise"):
-            # This starts the writeback, so that an fsync later has little left to wait for.
-            os.posix_fadvise(self._file.fileno(), start, 0, os.POSIX_FADV_DONTNEED)
+        end = self._file.tell()
+        self.data_bytes += end - start
+        self._flusher.wrote(start, end)
 
     def _start_segment(self) -> pq.ParquetWriter:
         # A writer must start at 0, where it puts the magic. It then takes offsets from the file.

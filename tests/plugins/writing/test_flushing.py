@@ -1,0 +1,70 @@
+"""Large Parquet files are synced as they grow, and a failure there is never missed."""
+
+import errno
+import os
+import threading
+
+import pyarrow.parquet as pq
+import pytest
+
+import okmflow
+from okmflow_plugins.writing.flushing import Flusher
+from tests.support import write_pipeline
+
+ROWS = 300_000  # 38 MB, which is enough for one sync on the way
+LARGE = 100_000_000
+
+
+@pytest.mark.parametrize("sink", ["parquet", "file"])
+def test_a_failed_sync_on_the_way_fails_the_run_and_the_next_completes_it(
+    tmp_path, monkeypatch, sink
+):
+    def fail_on_the_way(descriptor):
+        if threading.current_thread().name.startswith("okmflow-flusher"):
+            raise OSError(errno.EIO, "told only once")
+
+    out = tmp_path / "out.parquet"
+    recipe = {
+        "sources": [{"type": "generate", "rows": ROWS, "features": 16}],
+        "sinks": [{"type": sink, "path": out}],
+        "checkpoint": sink == "parquet" and {"path": "state"},
+    }
+    pipeline = write_pipeline(tmp_path, recipe)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fail_on_the_way)
+        with pytest.raises(okmflow.RunError, match=r"cannot write .*: Input/output error"):
+            okmflow.run(pipeline)
+    assert not out.is_file()
+    assert not list(out.glob("*.parquet"))
+    okmflow.run(pipeline)
+    assert pq.read_table(out).num_rows == ROWS
+
+
+@pytest.fixture
+def flusher(tmp_path):
+    with (tmp_path / "growing").open("wb") as file:
+        yield (flusher := Flusher(file.fileno()))
+        flusher.close()
+
+
+def test_writing_goes_on_during_a_sync_and_queues_no_other(flusher, monkeypatch):
+    disk_is_done, syncs = threading.Event(), []
+    monkeypatch.setattr(os, "fsync", lambda _: syncs.append(disk_is_done.wait(30)))
+    for number in range(3):
+        flusher.wrote(number * LARGE, (number + 1) * LARGE)
+    disk_is_done.set()
+    flusher.wait()
+    assert syncs == [True]
+
+
+def test_a_later_sync_does_not_hide_a_failed_one(flusher, monkeypatch):
+    def fail(descriptor):
+        raise OSError(errno.EIO, "told only once")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fail)
+        flusher.wrote(0, LARGE)
+        with pytest.raises(OSError, match="told only once"):
+            flusher.wait()
+    with pytest.raises(OSError, match="told only once"):
+        flusher.wrote(LARGE, 2 * LARGE)
