@@ -1,3 +1,5 @@
+import platform
+
 import pytest
 
 from tests.support import okmflow_command, write_pipeline
@@ -11,6 +13,15 @@ def okmflow_run_ended():
     print(pa.default_memory_pool().backend_name)
 """
 
+HEAP_LISTER = """
+import ctypes
+from okmflow.plugin import hookimpl
+
+@hookimpl
+def okmflow_run_ended():
+    ctypes.CDLL(None).malloc_stats()
+"""
+
 
 @pytest.mark.parametrize("source", [{"type": "stdin"}, {"type": "generate", "rows": 0}], ids=str)
 def test_only_a_live_run_uses_the_system_allocator(tmp_path, monkeypatch, source):
@@ -20,3 +31,15 @@ def test_only_a_live_run_uses_the_system_allocator(tmp_path, monkeypatch, source
     done = okmflow_command("run", write_pipeline(tmp_path, pipeline))
     assert done.returncode == 0, done.stderr
     assert (done.stdout == "system\n") == (source["type"] == "stdin")
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc has this setting")
+@pytest.mark.parametrize(("setting", "heaps"), [({}, 1), ({"MALLOC_ARENA_MAX": "2"}, 2)], ids=str)
+def test_a_live_run_has_one_heap_unless_the_user_says(tmp_path, monkeypatch, setting, heaps):
+    monkeypatch.delenv("MALLOC_ARENA_MAX", raising=False)
+    (tmp_path / "lister.py").write_text(HEAP_LISTER)
+    sources, sinks = [{"type": "stdin"}], [{"type": "stdout"}]
+    pipeline = {"sources": sources, "sinks": sinks, "plugins": ["lister.py"]}
+    done = okmflow_command("run", write_pipeline(tmp_path, pipeline), env=setting)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("Arena ") == heaps
