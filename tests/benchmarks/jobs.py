@@ -7,7 +7,9 @@ import os
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
+from statistics import median
 
 import duckdb
 import pyarrow as pa
@@ -19,6 +21,7 @@ from tests.support import COMMAND, write_pipeline
 
 FEATURES = 16
 PARQUET_ROWS, TEXT_ROWS = 6_000_000, 2_000_000
+TURNS = 5
 CSV_PEERS = {
     "script": "pyarrow and MiniBatchKMeans",
     "bytewax": "the same on Bytewax",
@@ -40,17 +43,15 @@ def write_input(folder, kind, rows):
     return path
 
 
-def best_run(folder, rows, *command, repeats=3, **options):
+def run_job(folder, rows, *command, **options):
     """Each run starts from nothing, and must write every row."""
-    runs = []
-    for _ in range(repeats):
-        runs.append(run_process(*command, **options))
-        parts = (folder / "result").rglob("*.parquet")
-        counts = [pq.read_metadata(part).num_rows for part in parts if "work" not in part.parts]
-        assert sum(counts) == rows
-        shutil.rmtree(folder / "result", ignore_errors=True)
-        os.sync()
-    return min(runs)
+    usage = run_process(*command, **options)
+    parts = (folder / "result").rglob("*.parquet")
+    counts = [pq.read_metadata(part).num_rows for part in parts if "work" not in part.parts]
+    assert sum(counts) == rows
+    shutil.rmtree(folder / "result", ignore_errors=True)
+    os.sync()
+    return usage
 
 
 def okmflow(path, rows, **options):
@@ -61,56 +62,70 @@ def okmflow(path, rows, **options):
         "checkpoint": {"path": "result/state"},
     }
     file = write_pipeline(path.parent, pipeline)
-    return best_run(path.parent, rows, *COMMAND, "run", file, **options)
+    return run_job(path.parent, rows, *COMMAND, "run", file, **options)
 
 
 def peer(name, path, rows):
     command = sys.executable, "-m", "tests.benchmarks.job_peers", name, path, path.parent / "result"
-    return best_run(path.parent, rows, *command)
+    return run_job(path.parent, rows, *command)
 
 
-def compare(title, ours, peers):
-    lines = [
-        [name, f"{run.seconds:.2f}", f"{run.cpu:.2f}", f"{run.memory / 1e6:.0f} MB", ratio]
-        for name, run in ({"okmflow": ours} | peers).items()
-        for ratio in ["" if run is ours else f"{ours.seconds / run.seconds:.2f}×"]
-    ]
-    print_table([title, "seconds", "of CPU", "peak memory", "okmflow's time ÷ this"], lines)
+def in_turns(jobs):
+    """The runs of each job. They take turns, so that a slow minute falls on all of them."""
+    return list(zip(*([job() for job in jobs] for _ in range(TURNS)), strict=True))
+
+
+def compare(title, path, rows, peers):
+    jobs = {"okmflow": partial(okmflow, path, rows)} | peers
+    runs = dict(zip(jobs, in_turns(jobs.values()), strict=True))
+    ours = min(runs["okmflow"])
+    lines = []
+    for name in jobs:
+        best, worst = min(runs[name]), max(runs[name])
+        times = [f"{seconds:.2f}" for seconds in (best.seconds, worst.seconds, best.cpu)]
+        ratio = "" if best is ours else f"{ours.seconds / best.seconds:.2f}×"
+        lines.append([name, *times, f"{best.memory / 1e6:.0f} MB", ratio])
+    header = ["best seconds", "worst", "CPU seconds", "peak memory", "okmflow's time ÷ this"]
+    print_table([title, *header], lines)
 
 
 def start_up(folder):
     path = write_input(folder, "csv", 1000)
+    okmflow(path, 1000)  # fills the cache
     imports = "import numba, pyarrow.parquet"
-    floor = best_run(folder, 0, sys.executable, "-c", imports, repeats=5)
-    compare("1,000 rows", okmflow(path, 1000, repeats=5), {f"`{imports}`": floor})
-    cold = okmflow(path, 1000, repeats=1, env=os.environ | {"OKMFLOW_CACHE_DIR": f"{folder}/cold"})
+    floor = partial(run_job, folder, 0, sys.executable, "-c", imports)
+    compare("1,000 rows", path, 1000, {f"`{imports}`": floor})
+    cold = okmflow(path, 1000, env=os.environ | {"OKMFLOW_CACHE_DIR": f"{folder}/cold"})
     print(f"The same run from a cold cache, which compiles the kernels: {cold.seconds:.1f} s.\n")
 
 
 def growth(folder):
+    """By medians, since the peaks of two like runs can be a tenth apart."""
     lines = []
     for kind, rows in (("parquet", PARQUET_ROWS * 2), ("csv", 6_000_000), ("jsonl", 6_000_000)):
-        few, many = (
-            okmflow(write_input(folder, kind, n), n, repeats=1) for n in (rows // 10, rows)
-        )
-        times = f"{few.seconds:.1f} → {many.seconds:.1f}"
-        memory = f"{few.memory / 1e6:.0f} → {many.memory / 1e6:.0f} MB"
-        change = f"{many.memory / few.memory - 1:+.0%}"
-        lines.append([f"{kind}, {rows // 10:,} → {rows:,}", times, memory, change])
+        jobs = [partial(okmflow, write_input(folder, kind, n), n) for n in (rows // 10, rows)]
+        runs = in_turns(jobs)
+        times = " → ".join(f"{median(run.seconds for run in size):.1f}" for size in runs)
+        few, many = ([run.memory / 1e6 for run in size] for size in runs)
+        memory = f"{median(few):.0f} → {median(many):.0f} MB"
+        change = f"{median(many) / median(few) - 1:+.0%}"
+        highest = f"{max(few + many):.0f} MB"
+        lines.append([f"{kind}, {rows // 10:,} → {rows:,}", times, memory, change, highest])
         (folder / f"{rows}.{kind}").unlink()
-    print_table(["ten times the rows", "seconds", "peak memory", "change"], lines)
+    header = ["median seconds", "median peak memory", "change", "highest peak"]
+    print_table(["ten times the rows", *header], lines)
 
 
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         start_up(folder)
-        path = write_input(folder, "parquet", PARQUET_ROWS)
-        copying = {"pyarrow, only copying": peer("copy", path, PARQUET_ROWS)}
-        compare(f"Parquet to Parquet, {PARQUET_ROWS:,} rows", okmflow(path, PARQUET_ROWS), copying)
-        path = write_input(folder, "csv", TEXT_ROWS)
-        peers = {title: peer(name, path, TEXT_ROWS) for name, title in CSV_PEERS.items()}
-        compare(f"CSV to Parquet, {TEXT_ROWS:,} rows", okmflow(path, TEXT_ROWS), peers)
+        job = write_input(folder, "parquet", PARQUET_ROWS), PARQUET_ROWS
+        copying = {"pyarrow, only copying": partial(peer, "copy", *job)}
+        compare(f"Parquet to Parquet, {PARQUET_ROWS:,} rows", *job, copying)
+        job = write_input(folder, "csv", TEXT_ROWS), TEXT_ROWS
+        peers = {title: partial(peer, name, *job) for name, title in CSV_PEERS.items()}
+        compare(f"CSV to Parquet, {TEXT_ROWS:,} rows", *job, peers)
         growth(folder)
 
 
