@@ -11,7 +11,7 @@ import okmflow
 from okmflow_plugins.writing.flushing import Flusher
 from tests.support import write_pipeline
 
-ROWS = 300_000  # 38 MB, which is enough for one sync on the way
+ROWS = 300_000  # 38 MB: enough for one sync on the way, if no checkpoint comes between
 LARGE = 100_000_000
 
 
@@ -27,7 +27,7 @@ def test_a_failed_sync_on_the_way_fails_the_run_and_the_next_completes_it(
     recipe = {
         "sources": [{"type": "generate", "rows": ROWS, "features": 16}],
         "sinks": [{"type": sink, "path": out}],
-        "checkpoint": sink == "parquet" and {"path": "state"},
+        "checkpoint": sink == "parquet" and {"path": "state", "every": "1h"},
     }
     pipeline = write_pipeline(tmp_path, recipe)
     with monkeypatch.context() as patch:
