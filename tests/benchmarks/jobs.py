@@ -16,12 +16,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from okmflow_plugins.sources.generate import generate
-from tests.benchmarks.measuring import print_table, run_process
+from tests.benchmarks.measuring import in_turns, print_table, run_process
 from tests.support import COMMAND, write_pipeline
 
 FEATURES = 16
 PARQUET_ROWS, TEXT_ROWS = 6_000_000, 2_000_000
-TURNS = 5
 CSV_PEERS = {
     "script": "pyarrow and MiniBatchKMeans",
     "bytewax": "the same on Bytewax",
@@ -68,11 +67,6 @@ def okmflow(path, rows, **options):
 def peer(name, path, rows):
     command = sys.executable, "-m", "tests.benchmarks.job_peers", name, path, path.parent / "result"
     return run_job(path.parent, rows, *command)
-
-
-def in_turns(jobs):
-    """The runs of each job. They take turns, so that a slow minute falls on all of them."""
-    return list(zip(*([job() for job in jobs] for _ in range(TURNS)), strict=True))
 
 
 def compare(title, path, rows, peers):

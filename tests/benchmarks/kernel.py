@@ -17,9 +17,9 @@ from sklearn.cluster import MiniBatchKMeans
 from okmflow import OnlineCluster
 from okmflow_plugins.sources.generate import generate
 from tests.benchmarks import datasets
-from tests.benchmarks.measuring import best_seconds, print_table
+from tests.benchmarks.measuring import best_seconds, in_turns, print_table
 
-K, CENTERS, BATCH, ROUNDS = 10, 256, 8192, 5
+K, CENTERS, BATCH = 10, 256, 8192
 BLOBS = {4: 1_000_000, 16: 1_000_000, 64: 500_000, 384: 200_000}
 
 
@@ -69,14 +69,14 @@ def with_river(records):
         model.learn_predict_one(record)
 
 
+def speed(learner, pieces, rows):
+    time.sleep(0.2)  # the last library's idle threads spin for a while
+    return rows / best_seconds(partial(learner, pieces), 1)
+
+
 def speeds(*contestants):
-    """Rows a second of each (learner, pieces, rows). They take turns, to share the slow spells."""
-    best = [0.0] * len(contestants)
-    for _ in range(ROUNDS):
-        for index, (learner, pieces, rows) in enumerate(contestants):
-            time.sleep(0.2)  # the last library's idle threads spin for a while
-            best[index] = max(best[index], rows / best_seconds(partial(learner, pieces), 1))
-    return best
+    """The most rows a second of each (learner, pieces, rows)."""
+    return [max(runs) for runs in in_turns([partial(speed, *each) for each in contestants])]
 
 
 def in_batches():

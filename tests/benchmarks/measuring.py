@@ -6,6 +6,8 @@ import sys
 import time
 from typing import NamedTuple
 
+TURNS = 5
+
 # A child's peak memory starts from its parent's, so the parent must be a small process.
 _LAUNCHER = """
 import json, os, subprocess, sys, time
@@ -38,6 +40,11 @@ def best_seconds(work, repeats=3):
         work()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def in_turns(jobs):
+    """The runs of each job. They take turns, so that a slow minute falls on all of them."""
+    return list(zip(*([job() for job in jobs] for _ in range(TURNS)), strict=True))
 
 
 def print_table(header, rows):
