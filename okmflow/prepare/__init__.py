@@ -2,6 +2,7 @@
 
 from .cells import Cells
 from .column import Column, columns_of
-from .model import FIRST_ROWS, PreparedCluster
+from .learning import FIRST_ROWS
+from .model import PreparedCluster
 
 __all__ = ["FIRST_ROWS", "Cells", "Column", "PreparedCluster", "columns_of"]
