@@ -3,15 +3,23 @@
 import numpy as np
 
 
-def groups(rows=6000, count=5, features=4, seed=0):
-    """Groups of unit spread whose centers are at least 14 apart."""
+def groups(rows=6000, count=5, features=4, seed=0, unevenness=1):
+    """Groups whose centers are at least 14 apart. Spreads are 1, or less if they are uneven.
+
+    The largest has `unevenness` times the rows of the smallest. Variances differ as much.
+    """
     random = np.random.default_rng(seed)
     centers = []
     while len(centers) < count:
         new = random.uniform(-60, 60, features)
         centers += [new] * all(np.linalg.norm(new - old) > 14 for old in centers)
-    return np.array(centers)[random.integers(count, size=rows)] + random.normal(
-        size=(rows, features)
+    members, spreads = random.integers(count, size=rows), np.ones(count)
+    if unevenness > 1:
+        sizes = np.geomspace(1, unevenness, count)
+        members = random.choice(count, rows, p=sizes / sizes.sum())
+        spreads = random.permutation(sizes) ** -0.5
+    return (
+        np.array(centers)[members] + random.normal(size=(rows, features)) * spreads[members, None]
     )
 
 

@@ -41,7 +41,7 @@ class ScoredAssignment(NamedTuple):
     online_loss: FloatArray
     novelty: FloatArray
     anomaly_score: FloatArray
-    """How far the row is from the bulk of the data, in standard deviations."""
+    """How far the row is from the bulk of the data. Most usual rows are below 1."""
     anomaly_p: FloatArray
     """The share of earlier rows that score at least as high. It is NaN for the first 64 rows."""
     anomaly_reason: NDArray[np.object_]

@@ -101,7 +101,7 @@ class PreparedDetector(Detector[Block]):
         return features
 
     def _rarities(self, parsed: list[Any], own: FloatArray | None) -> dict[int, FloatArray]:
-        """By the place of a category, what its levels add to the squared scores.
+        """By the place of a category, what its levels add to the squared distances.
 
         A one-hot feature puts a new level no farther away than a common one. Pearson's residual,
         1 / √share, tells them apart, and grows slowly enough to leave wild numbers on top.
@@ -120,7 +120,8 @@ class PreparedDetector(Detector[Block]):
     def _squares(self, rows: Block, own: FloatArray | None) -> FloatArray:
         assert self.reference
         features = self._features(parsed := self._parsed(rows), rows.n_rows)
-        return sum(self._rarities(parsed, own).values(), self.reference.squares(features, own))
+        rarity = sum(self._rarities(parsed, own).values())
+        return self.reference.squares(features, own) + self.reference.blend.slope * rarity
 
     def _reasons(self, model: Any, rows: Block, own: FloatArray | None) -> list[str | None]:
         reference = self.reference

@@ -103,13 +103,15 @@ def time_order():
     print(f"The weather's wrong wind speed has p = {p:.0e}, and the reason `{reason}`.\n")
 
 
-def planted(count, features, seed):
-    rows = anomalies.groups(12_000, count, features, seed)
+def precision(name, rows, seed):
     odd, is_odd = anomalies.scattered(rows, seed=seed)
-    precisions = [
-        average_precision_score(is_odd[WARM_UP:], SCORERS[name](odd)[WARM_UP:])
-        for name in ("okmflow", "IsolationForest")
-    ]
+    return average_precision_score(is_odd[WARM_UP:], SCORERS[name](odd)[WARM_UP:])
+
+
+def planted(count, features, seed):
+    rows, uneven = (anomalies.groups(12_000, count, features, seed, each) for each in (1, 10))
+    trials = ("okmflow", rows), ("okmflow", uneven), ("IsolationForest", rows)
+    precisions = [precision(*trial, seed) for trial in trials]
     start = 2000 * (seed + 1)
     burst = scored(anomalies.with_burst(rows, start)).anomaly_p[start : start + 100] < 0.01
     odd, places, which = anomalies.spiked(rows * 10.0 ** np.linspace(-6, 9, features), seed=seed)
@@ -120,12 +122,12 @@ def planted(count, features, seed):
 
 def planted_anomalies():
     lines = []
-    for count, features in (3, 2), (5, 4), (8, 8), (8, 32), (20, 4), (40, 8):
+    for count, features in (3, 2), (5, 4), (8, 8), (8, 32), (20, 2), (20, 4), (40, 8), (50, 32):
         means = np.mean([planted(count, features, seed) for seed in SEEDS], axis=0)
-        figures = f"{means[0]:.3f}", f"{means[1]:.3f}", f"{means[2]:.0%}", f"{means[3]:.1%}"
+        figures = *(f"{each:.3f}" for each in means[:3]), f"{means[3]:.0%}", f"{means[4]:.1%}"
         lines.append([f"{count} × {features}", *figures])
-    header = ["average precision", "IsolationForest's", "of a burst flagged", "spikes named"]
-    print_table(["groups × features", *header], lines)
+    header = ["groups × features", "average precision", "if uneven", "IsolationForest's"]
+    print_table([*header, "of a burst flagged", "spikes named"], lines)
 
 
 def job(path, rows, anomaly):

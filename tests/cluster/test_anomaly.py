@@ -80,9 +80,11 @@ def test_the_kernel_is_close_to_the_exact_distance_to_measure():
     within = reference.shares[gaps.argsort(axis=1)].cumsum(axis=1)
     near, wide = (
         (np.diff(np.minimum(within, m), axis=1, prepend=0) * np.sort(gaps)).sum(axis=1) / m
-        for m in (0.01, 0.1)
+        for m in (0.002, 0.1)
     )
-    exact = np.sqrt(near**0.4 * wide**0.6)
+    exact = np.sqrt(
+        (near / reference.blend.near + 2 * np.log2(1 + wide / reference.blend.wide)) / 3
+    )
     assert model.predict(rows[:500]).anomaly_score == pytest.approx(exact, rel=0.02)
 
 
@@ -130,11 +132,36 @@ def test_rounding_in_a_constant_is_no_anomaly_but_a_change_is():
         assert result.anomaly_reason[-1] == "feature 2 0.31, usually 0.3"
 
 
-@pytest.mark.parametrize(("count", "features"), [(3, 3), (8, 4), (8, 16), (20, 3)])
-def test_scattered_outliers_outrank_the_groups(count, features):
-    rows, is_odd = scattered(groups(12_000, count, features))
+@pytest.mark.parametrize("unevenness", [1, 10])
+@pytest.mark.parametrize(
+    ("count", "features"), [(2, 4), (3, 3), (8, 4), (8, 16), (20, 3), (40, 8), (50, 32)]
+)
+def test_scattered_outliers_outrank_the_groups(count, features, unevenness):
+    rows, is_odd = scattered(groups(12_000, count, features, unevenness=unevenness))
+    for k in 8, count:
+        scores = model_of(k).update(rows).anomaly_score
+        assert average_precision_score(is_odd[256:], scores[256:]) > 0.95
+
+
+def test_a_small_remote_group_ranks_between_the_bulk_and_scattered_outliers():
+    random = np.random.default_rng(0)
+    is_remote = random.random(12_000) < 0.03
+    rows, is_odd = scattered(random.normal(size=(12_000, 4)) + 60 * is_remote[:, None])
     scores = model_of().update(rows).anomaly_score
     assert average_precision_score(is_odd[256:], scores[256:]) > 0.95
+    assert roc_auc_score(is_remote[~is_odd], scores[~is_odd]) > 0.95
+
+
+def test_a_group_that_the_first_rows_lacked_is_soon_usual():
+    rows = groups(600, count=12)
+    rows[70::12] = np.random.default_rng(0).normal(90, 1, rows[70::12].shape)
+    assert rate(model_of().update(rows).anomaly_p[70::12][11:]) < 0.2
+
+
+def test_the_first_rows_do_not_outscore_a_wild_one():
+    rows = np.random.default_rng(0).normal(size=(1000, 5))
+    rows[:10], rows[900, 2] = 0, 100
+    assert model_of().update(rows).anomaly_score.argmax() == 900
 
 
 @pytest.mark.parametrize("spread", [0, 0.1, 1])

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pytest
 
 from okmflow import OnlineCluster
+from okmflow.cluster.anomaly.blend import Blend
 from okmflow_plugins.sources.generate import generate
 from tests.support import ROOT
 
@@ -53,6 +54,16 @@ def test_later_formats_open_whole(name):
         assert getattr(predicted, field).tolist() == expected, field
     model.update(rows)
     assert model.n_seen == known["n_seen"] + len(rows)
+
+
+def test_a_score_of_format_1_lasts_through_saving_until_the_next_renewal():
+    with zipfile.ZipFile(FIXTURES / "models-of-penguins.zip") as files:
+        old = OnlineCluster.from_bytes(files.read("anomalies-1.okm"))
+        rows = pa.table(json.loads(files.read("anomalies-1.json"))["rows"])
+    model = OnlineCluster.from_bytes(old.to_bytes())
+    assert model.predict(rows).anomaly_score.tolist() == old.predict(rows).anomaly_score.tolist()
+    model.update(pa.concat_tables([rows] * 100))
+    assert isinstance(model._detector.reference.blend, Blend)
 
 
 def test_files_copies_and_pickles_hold_the_same_model(model, tmp_path):

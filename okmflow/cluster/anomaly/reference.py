@@ -12,11 +12,8 @@ from ..native.layout import LANES, LEAST_VARIANCE, Scoring, round_up
 from ..native.state import ModelState
 from ..parameters import Hyperparameters
 from ..results import BoolArray, FloatArray
+from .blend import SAYS, TYPICAL, AnyBlend, Blend, GeometricBlend
 
-# The wider neighborhood ranks real anomalies best. The nearer one keeps a small group, or one of
-# many, from looking as strange as a row between the groups.
-_NEIGHBORHOODS, _SAYS = np.array([0.01, 0.1]), np.array([0.4, 0.6])
-_FEWEST_NEIGHBORS = 4
 _FEWEST_CENTERS, _MOST_CENTERS = 96, 512
 _LEAST_FLOOR, _FARTHEST = 1e-6, 1e15  # squares must fit float32
 _ROUNDING = 1e-6  # of a constant, which float32 may have left in it
@@ -29,7 +26,7 @@ class Comparison(NamedTuple):
     """How rows differ from their neighbors, by row and feature. The last three are in units."""
 
     parts: FloatArray
-    """Of the squared score."""
+    """Of the squared distance to them."""
     means: FloatArray
     side_means: FloatArray
     """Of those on the side where most are, since a row may lie between two groups."""
@@ -53,6 +50,7 @@ class Reference(NamedTuple):
     """Added to every squared distance, since the summary cannot tell smaller ones apart."""
     rows: float
     """How many the summary holds, after fading."""
+    blend: AnyBlend
 
     @classmethod
     def of(
@@ -92,27 +90,39 @@ class Reference(NamedTuple):
         shares = np.append(shares, np.zeros(len(padded) - len(shares)))
         of_centers = centers[padded], variances[padded], shares
         flags = ((sample == 0) | (sample == 1) | np.isnan(sample)).all(axis=0).astype(np.float64)
-        return cls(means[0], metric, limit, np.array(usual), flags, *of_centers, floor, float(rows))
+        of_features = means[0], metric, limit, np.array(usual), flags
+        unscaled = cls(*of_features, *of_centers, floor, float(rows), Blend(1, 1))
+        return unscaled._scaled_to(sample, weights)
+
+    def _scaled_to(self, sample: FloatArray, weights: FloatArray) -> Self:
+        distances = self._run(sample, np.full(len(sample), 1 / self.rows), self.blend)[0]
+        # Few rows, or equal ones, can have a typical distance of nothing.
+        typical = _quantiles(distances.T, weights, TYPICAL).diagonal() + 1 / self.rows
+        return self._replace(blend=Blend(*typical.tolist()))
 
     def squares(self, rows: FloatArray, own: FloatArray | None = None) -> FloatArray:
         """The squared scores of rows, which may have NaN for holes.
 
         `own` is each one's share of the summary, if it is to be left out.
         """
-        return self._run(rows, own, explains=False)[0]
+        return self.blend.squares(*self._run(rows, own, self.blend)[0])
 
     def compare(self, rows: FloatArray, own: FloatArray | None = None) -> Comparison:
-        squares, tiles = self._run(rows, own, explains=True)
+        # The very nearest rows may be anomalies too, and would not show what is usual.
+        blend = GeometricBlend()
+        distances, tiles = self._run(rows, own, blend, explains=True)
+        squares = blend.squares(*distances)
         found = tiles.transpose(2, 0, 3, 1).reshape(4, -1, len(self.origin))[:, : len(rows)]
         return Comparison(np.fmax(found[0], 0) * squares[:, None], *found[1:])
 
     def _run(
-        self, rows: FloatArray, own: FloatArray | None, *, explains: bool
+        self, rows: FloatArray, own: FloatArray | None, blend: AnyBlend, *, explains: bool = False
     ) -> tuple[FloatArray, NDArray[Any]]:
+        """The near and the wide distances, and the tiles of the comparisons."""
         rows = np.require(rows, np.float64, "A")
         count, features = self.centers.shape
         padded, floor = round_up(len(rows), LANES), self.floor + _LEAST_FLOOR
-        neighborhoods = np.maximum(_NEIGHBORHOODS, min(_FEWEST_NEIGHBORS / self.rows, 0.4))
+        neighborhoods = blend.neighborhoods(self.rows)
         enough = neighborhoods[-1] + (0 if own is None else 1.5 / self.rows)
         means = np.empty((2, padded), np.float32)
         compared = np.empty((padded // LANES * explains, features, 4, LANES), np.float32)
@@ -130,7 +140,7 @@ class Reference(NamedTuple):
             shares=self.shares.astype(np.float32),
             floor=floor,
             neighborhoods=neighborhoods,
-            says=_SAYS,
+            says=SAYS,
             rows=rows,
             n_rows=len(rows),
             padded_rows=padded,
@@ -148,8 +158,7 @@ class Reference(NamedTuple):
             own_shares=np.zeros(LANES, np.float32),
             own_distances=np.zeros(LANES, np.float32),
         )
-        near, wide = np.maximum(means[:, : len(rows)], floor, dtype=np.float64)
-        return wide * (near / wide) ** _SAYS[0], compared
+        return np.maximum(means[:, : len(rows)], floor, dtype=np.float64), compared
 
 
 def _quantiles(rows: FloatArray, weights: FloatArray, shares: list[float]) -> FloatArray:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from .blend import Blend, GeometricBlend
 from .calibration import Calibration
 from .detector import Detector
 from .reference import Reference
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 ModelT = TypeVar("ModelT", bound="OnlineCluster")
 
-VERSION = 1
+VERSION = 2
 MAGIC = b"okmflow model with anomalies\n"
 
 # The version; the lengths of the JSON, of the model, and of the sample's rows. The arrays follow.
@@ -56,7 +57,11 @@ def decode(data: bytes, decode_model: Callable[[bytes], ModelT]) -> ModelT:
         parts.append(content[start : (start := start + length)])
     model = decode_model(parts[1])
     try:
-        model._detector = _detector(model, parts[2], content[start:], **json.loads(parts[0]))
+        described = json.loads(parts[0])
+        # Format 1 has no array for the blend, where a `GeometricBlend` now has an empty one.
+        if version == 1 and len(described["shapes"]) > 2:
+            described["shapes"].insert(2 + Reference._fields.index("blend"), [0])
+        model._detector = _detector(model, parts[2], content[start:], **described)
     except (ValueError, LookupError, TypeError, OverflowError) as error:
         raise _damaged(error) from None
     return model
@@ -80,6 +85,8 @@ def _detector(
     detector, of_reference = type(model)._new_detector(), len(Reference._fields)
     detector.schedule = Schedule(**schedule)
     if fields:
+        typical = list(map(float, fields[of_reference - 1]))
+        fields[of_reference - 1] = Blend(*typical) if typical else GeometricBlend()
         detector.reference = _checked(Reference(*fields[:of_reference]))
     if fields[of_reference:]:
         detector.calibration = Calibration(*fields[of_reference:])
@@ -100,6 +107,6 @@ def _checked(reference: Reference) -> Reference:
         (),
         (),
     ]
-    if not count or count % 4 or [np.shape(np.asarray(each)) for each in reference] != shapes:
+    if not count or count % 4 or [np.shape(np.asarray(each)) for each in reference[:-1]] != shapes:
         raise ValueError("its sizes do not fit together")
     return reference

@@ -12,6 +12,7 @@ from ..results import FloatArray
 
 _FLAGGED = 0.01
 _ROWS_PER_FLAG = 50  # flags count as a burst by how far they exceed one in so many rows
+_YOUNG = 16  # or one in the rows so far over this, since a young model has yet to meet small groups
 _CALM = 2
 _SHORTEST_BURST, _LONGEST_BURST = 128, 8192
 _LONGEST_WAIT = 256
@@ -36,11 +37,12 @@ class Schedule:
         """Count rows until a renewal is due. Returns how many, and whether one is."""
         if not len(p):
             return 0, False
-        sums = self.excess + np.cumsum((p < _FLAGGED) * _ROWS_PER_FLAG - 1)
+        per_flag = min(max(self.renewed_at // _YOUNG, 4), _ROWS_PER_FLAG)
+        sums = self.excess + np.cumsum((p < _FLAGGED) * per_flag - 1)
         excess = sums - np.minimum(np.minimum.accumulate(sums), 0)
-        is_due = excess >= self.longest_burst * _ROWS_PER_FLAG
+        is_due = excess >= self.longest_burst * per_flag
         first = self.renewed_at + self.period - self.seen - 1
-        is_due[max(first, 0) :] |= excess[max(first, 0) :] <= _CALM * _ROWS_PER_FLAG
+        is_due[max(first, 0) :] |= excess[max(first, 0) :] <= _CALM * per_flag
         is_due[first + _LONGEST_WAIT :] = True
         last = int(is_due.argmax()) if is_due.any() else len(p) - 1
         self.seen, self.excess = self.seen + last + 1, int(excess[last])
