@@ -14,11 +14,18 @@ from okmflow.cli.app import app
 from okmflow.cli.messages import log, log_to_stderr
 from okmflow.errors import OkmflowError, first_error
 
-_M_ARENA_MAX = -8  # from glibc's malloc.h
+# For glibc's malloc: each setting's variable, its number in malloc.h, and its value.
+_MALLOC_SETTINGS = [
+    # With a heap for each thread, every one of them grows to hold the largest batches.
+    ("MALLOC_ARENA_MAX", -8, 1),
+    # A batch's memory is kept for the next, since fresh pages cost more than filling them does.
+    ("MALLOC_MMAP_THRESHOLD_", -3, 32 << 20),
+    ("MALLOC_TRIM_THRESHOLD_", -1, 128 << 20),
+]
 
 
 def main() -> None:
-    _keep_memory_flat()
+    _tune_memory()
     if sys.stderr is None:  # closed by the caller; `print` would turn to stdout
         sys.stderr = Path(os.devnull).open("w")  # noqa: SIM115
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
@@ -43,14 +50,15 @@ def main() -> None:
         _flush_stdout()
 
 
-def _keep_memory_flat() -> None:
+def _tune_memory() -> None:
     """Only the command does this, as it owns its process, and it must precede pyarrow's import."""
-    # Arrow's own allocator holds on to more and more in a long run.
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    # With a heap for each thread, every one of them grows to hold the largest batches.
-    if platform.libc_ver()[0] == "glibc" and "MALLOC_ARENA_MAX" not in os.environ:
-        os.environ["MALLOC_ARENA_MAX"] = "1"  # for local Dask workers
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+    gc.set_threshold(20_000)  # imports make many objects, and hardly any garbage
+    # In huge pages, Arrow's allocator can give back little of what small batches have used.
+    os.environ.setdefault("MIMALLOC_ALLOW_THP", "0")
+    for name, number, value in _MALLOC_SETTINGS if platform.libc_ver()[0] == "glibc" else ():
+        if name not in os.environ:
+            os.environ[name] = str(value)  # for local Dask workers
+            ctypes.CDLL(None).mallopt(number, value)
 
 
 def _flush_stdout() -> None:

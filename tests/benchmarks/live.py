@@ -155,11 +155,11 @@ def steady_client(port, over, lines_a_second):
 
 
 def soak(minutes, rate=20_000):
-    """The same load on two runs, one of which keeps Arrow's own allocator."""
+    """The same load on two runs, one of which lets Arrow use huge pages."""
     sink, over = {"type": "parquet", "path": "out", "roll": "1m"}, threading.Event()
     with ExitStack() as stack:
         servers = [stack.enter_context(okmflow_server(sink, ack=True))]
-        with patch.dict(os.environ, ARROW_DEFAULT_MEMORY_POOL="mimalloc"):
+        with patch.dict(os.environ, MIMALLOC_ALLOW_THP="1"):
             servers.append(stack.enter_context(okmflow_server(sink, ack=True)))
         pool = stack.enter_context(ThreadPoolExecutor(2 * CLIENTS))
         stack.callback(over.set)
@@ -176,7 +176,7 @@ def soak(minutes, rate=20_000):
             lines.append(
                 [f"{step * minutes / 10:g}", *ranges, psutil.Process(servers[0][0].pid).num_fds()]
             )
-    print_table(["minute", "resident MB", "with Arrow's own allocator", "open files"], lines)
+    print_table(["minute", "resident MB", "with huge pages", "open files"], lines)
     print(
         f"{sum(client.result() for client in clients):,} lines were acknowledged by the two runs."
     )

@@ -9,12 +9,12 @@ import pytest
 from tests.support import okmflow_command, write_pipeline
 
 TELLER = """
-import pyarrow as pa
+import os
 from okmflow.plugin import hookimpl
 
 @hookimpl
 def okmflow_run_ended():
-    print(pa.default_memory_pool().backend_name)
+    print(os.environ.get("MIMALLOC_ALLOW_THP"))
 """
 
 HEAP_LISTER = """
@@ -28,22 +28,22 @@ def okmflow_run_ended():
 
 
 @pytest.mark.parametrize("source", [{"type": "stdin"}, {"type": "generate", "rows": 0}], ids=str)
-def test_a_live_or_finite_run_uses_the_system_allocator(tmp_path, monkeypatch, source):
-    monkeypatch.delenv("ARROW_DEFAULT_MEMORY_POOL", raising=False)
+def test_a_live_or_finite_run_keeps_arrow_out_of_huge_pages(tmp_path, monkeypatch, source):
+    monkeypatch.delenv("MIMALLOC_ALLOW_THP", raising=False)
     (tmp_path / "teller.py").write_text(TELLER)
     pipeline = {"sources": [source], "sinks": [{"type": "stdout"}], "plugins": ["teller.py"]}
     done = okmflow_command("run", write_pipeline(tmp_path, pipeline))
     assert done.returncode == 0, done.stderr
-    assert done.stdout == "system\n"
+    assert done.stdout == "0\n"
 
 
 def test_a_run_from_python_leaves_the_allocator_alone(tmp_path, monkeypatch):
-    monkeypatch.delenv("ARROW_DEFAULT_MEMORY_POOL", raising=False)
+    monkeypatch.delenv("MIMALLOC_ALLOW_THP", raising=False)
     (tmp_path / "teller.py").write_text(TELLER)
     sources, sinks = [{"type": "stdin"}], [{"type": "stdout"}]
     file = write_pipeline(tmp_path, {"sources": sources, "sinks": sinks, "plugins": ["teller.py"]})
     script = [sys.executable, "-c", "import okmflow, sys; okmflow.run(sys.argv[1])", file]
-    assert subprocess.check_output(script, input="", text=True) in ("mimalloc\n", "jemalloc\n")
+    assert subprocess.check_output(script, input="", text=True) == "None\n"
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc has this setting")
