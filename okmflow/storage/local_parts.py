@@ -7,13 +7,14 @@ import re
 import shutil
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 from filelock import BaseFileLock, FileLock, Timeout
 
 from okmflow.errors import RunError
-from okmflow.storage.flushing import Flusher
+from okmflow.storage.flushing import Flusher, WriteQueue
 from okmflow.storage.local import LocalLocation, make_folder, replace, sync
 from okmflow.storage.parts import PartStore, Staging
 
@@ -37,7 +38,7 @@ class LocalPartStore(PartStore):
             self._places.insert(0, folder.with_name(_hidden(folder.name, owner)))
         self._probe = folder / f".{owner}.tmp"
         self._lock: BaseFileLock | None = None
-        self._flusher = Flusher()
+        self._writes, self._flusher = WriteQueue(), Flusher()
         self._synced_names: set[str] = set()
         self._version: int | None = None
 
@@ -60,6 +61,7 @@ class LocalPartStore(PartStore):
         )
 
     def staged(self) -> Staging:
+        self._writes.join()
         place, files = self._staging, {}
         for path in place.glob("*.tmp"):
             with suppress(FileNotFoundError):  # a worker has given it up
@@ -71,6 +73,7 @@ class LocalPartStore(PartStore):
         return Staging(str(place), place.is_dir(), files, number, not (is_own or moves_along))
 
     def open(self, name: str, *, published: bool = False) -> BinaryIO:
+        self._writes.wait()
         return ((self._folder if published else self._staging) / name).open("rb")
 
     def hold(self) -> None:
@@ -100,7 +103,11 @@ class LocalPartStore(PartStore):
         self._lock, self.is_held = lock, True
 
     def stage(self, name: str, offset: int, piece: bytes) -> None:
-        path = self._staging / name
+        self._writes.add(
+            partial(self._write, self._staging / name, offset, bytes(piece)), len(piece)
+        )
+
+    def _write(self, path: Path, offset: int, piece: bytes) -> None:
         with path.open("r+b" if offset else "wb") as file:
             if (size := file.seek(0, os.SEEK_END)) < offset:
                 raise FileNotFoundError(f"{path} has been cut short")
@@ -110,6 +117,7 @@ class LocalPartStore(PartStore):
             self._flusher.wrote(path, file.fileno(), len(piece))
 
     def sync(self, names: Collection[str]) -> None:
+        self._writes.wait()
         self._flusher.wait()
         for name in names:
             sync(self._staging / name)
@@ -174,6 +182,7 @@ class LocalPartStore(PartStore):
 
     def discard(self, names: Collection[str]) -> None:
         for path in map(self._staging.joinpath, names):
+            self._writes.join()  # or one might make its file anew
             self._flusher.join()  # Windows removes no file that is open
             if path.is_dir():  # in the first release, workers had a folder of their own
                 shutil.rmtree(path, ignore_errors=True)
@@ -194,6 +203,7 @@ class LocalPartStore(PartStore):
                                 shutil.rmtree(path)
 
     def close(self) -> None:
+        self._writes.join()
         self._flusher.join()
         if self._lock:
             if not self.staged().files:

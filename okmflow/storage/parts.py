@@ -112,6 +112,8 @@ class PartStore(ABC):
     def stage(self, name: str, offset: int, piece: bytes) -> None:
         """Add a piece to a file, and drop whatever followed. Workers may, while a run holds.
 
+        It may be stored in the background. A failure is then raised later, by `sync` at the latest.
+
         Args:
             name: From a `Draft`.
             offset: 0 to start the file, or where one of its pieces ends.

@@ -10,6 +10,7 @@ import pytest
 
 import okmflow
 from okmflow.storage.flushing import Flusher
+from okmflow.storage.local_parts import LocalPartStore
 from tests.support import write_pipeline
 
 ROWS = 300_000  # 38 MB: enough for one sync on the way, if no checkpoint comes between
@@ -71,3 +72,25 @@ def test_a_later_sync_does_not_hide_a_failed_one(flusher, monkeypatch):
             flusher.wait()
     with pytest.raises(OSError, match="told only once"):
         flusher.wrote(LARGE)
+
+
+def test_a_failed_write_in_the_background_fails_the_run_and_the_next_completes_it(
+    tmp_path, monkeypatch
+):
+    def fail_once(*given):
+        if threading.current_thread().name.startswith("okmflow-writer") and failures:
+            raise failures.pop()
+        write(*given)
+
+    recipe = {
+        "sources": [{"type": "generate", "rows": ROWS, "features": 16}],
+        "sinks": [{"type": "parquet", "path": "out"}],
+    }
+    pipeline = write_pipeline(tmp_path, recipe)
+    write, failures = LocalPartStore._write, [OSError(errno.ENOSPC, "")]
+    monkeypatch.setattr(LocalPartStore, "_write", fail_once)
+    with pytest.raises(okmflow.RunError, match=r"cannot write .*: No space left"):
+        okmflow.run(pipeline)
+    assert not list(tmp_path.glob("out/*.parquet"))
+    okmflow.run(pipeline)
+    assert pq.read_table(tmp_path / "out").num_rows == ROWS
