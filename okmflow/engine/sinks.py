@@ -1,7 +1,7 @@
 """A sink's task: it writes batches, and at each barrier prepares, awaits the commit and publishes.
 
-The sink is given nothing between `prepare` and the end of `publish`. What arrives meanwhile waits
-in a backlog, so that reading, the stages and the other sinks go on.
+Reading, the stages and the other sinks go on until the end of `publish`. What arrives meanwhile
+waits in a backlog, unless the sink `writes_while_publishing`.
 """
 
 import math
@@ -21,24 +21,32 @@ _BYTES_PER_COLUMN = 512  # what Arrow takes besides the buffers, which tiny batc
 
 async def run_sink(sink: SinkOperator, inbox: MemoryObjectReceiveStream[Any]) -> None:
     backlog = _Backlog(inbox)
-    while True:
-        if not isinstance(item := await backlog.next(), Barrier):
-            await sink.write(item)
-            continue
-        with sink.blamed(), item.timed():
-            await sink.component.prepare(item.final)
-        item.changeset.extend(sink.take_changeset())
-        item.prepared.arrive()
-        async with anyio.create_task_group() as meanwhile:
-            meanwhile.start_soon(backlog.fill)
-            await item.committed.wait()
-            start = time.monotonic()
-            with sink.blamed():
-                await sink.component.publish()
-            meanwhile.cancel_scope.cancel()
-        stalled = time.monotonic() - max(start, backlog.full_since)
-        item.stalled_seconds = max(item.stalled_seconds, stalled)
-        item.published.arrive()
+    async with anyio.create_task_group() as background:
+        while True:
+            if not isinstance(item := await backlog.next(), Barrier):
+                await sink.write(item)
+                continue
+            with sink.blamed(), item.timed():
+                await sink.component.prepare(item.final)
+            item.changeset.extend(sink.take_changeset())
+            item.prepared.arrive()
+            if sink.component.writes_while_publishing:  # no barrier comes until it has published
+                background.start_soon(_publish, sink, item, backlog)
+                continue
+            async with anyio.create_task_group() as meanwhile:
+                meanwhile.start_soon(backlog.fill)
+                await _publish(sink, item, backlog)
+                meanwhile.cancel_scope.cancel()
+
+
+async def _publish(sink: SinkOperator, barrier: Barrier, backlog: "_Backlog") -> None:
+    await barrier.committed.wait()
+    start = time.monotonic()
+    with sink.blamed():
+        await sink.component.publish()
+    stalled = time.monotonic() - max(start, backlog.full_since)
+    barrier.stalled_seconds = max(barrier.stalled_seconds, stalled)
+    barrier.published.arrive()
 
 
 class _Backlog:

@@ -252,6 +252,11 @@ class Sink(Component[OptionsT], ABC):
         return False
 
     @property
+    def writes_while_publishing(self) -> bool:
+        """Whether `write` may be called from the end of `prepare` on, and so during `publish`."""
+        return False
+
+    @property
     def pending_rows(self) -> int:
         """Rows that are prepared but not yet delivered, and would be lost with the state."""
         return 0
@@ -293,9 +298,9 @@ class Sink(Component[OptionsT], ABC):
     async def publish(self) -> None:
         """`self.state` is committed: make the rows that it names visible.
 
-        Called after each `prepare`, with no `write` in between, and once after `open`. It must be
-        safe to repeat, because what it changes in the state is only stored at the next checkpoint.
-        It may be slow: the run goes on meanwhile, and keeps up to 128 MiB of rows for this sink.
+        Called after each `prepare`, and once after `open`. It must be safe to repeat, because what
+        it changes in the state is only stored at the next checkpoint. It may be slow: the run goes
+        on, and unless the sink `writes_while_publishing`, holds up to 128 MiB of rows back for it.
         """
 
     async def finish(self) -> None:

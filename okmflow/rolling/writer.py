@@ -61,6 +61,8 @@ class RollingWriter:
         """The start of the names of this run's files."""
         self.workers = f"{self.prefix}w"
         """The start of the names of those that its workers stage."""
+        self.rolls = 0
+        """How many times a file has been completed since the last `prepare`."""
         self._store, self._roll, self._finish = store, roll, finish
         self._growing: GrowingPart | None = None
         self._growing_since = 0.0
@@ -103,6 +105,7 @@ class RollingWriter:
         """Complete the growing file, if there is one."""
         if growing := self._growing:
             self._growing, file = None, growing.staged()
+            self.rolls += 1
             self._complete += self._finish(self._sealed(file) if growing.segments > 1 else file)
 
     def adopt(self, file: Staged) -> None:
@@ -122,7 +125,7 @@ class RollingWriter:
         """
         if final or time.monotonic() - self._growing_since >= self._roll.every:
             self.roll()
-        complete, self._complete = self._complete, []
+        complete, self._complete, self.rolls = self._complete, [], 0
         if growing := self._growing:
             file = growing.staged()
             segments = growing.segments
@@ -145,6 +148,7 @@ class RollingWriter:
         self._needed, self._has_committed = {file.file for file in staged}, True
         if not self._is_tidy:
             in_use = self._needed.union(file.file for file in self._complete)
+            in_use.update([self._growing.name] if self._growing else [])
             self._discard(lambda name: name not in in_use and not name.startswith(self.workers))
             self._is_tidy = True
 

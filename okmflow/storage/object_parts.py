@@ -8,6 +8,7 @@ showed, and only after a `publish`: the commit between the two proves that no la
 import errno
 import io
 import json
+import mmap
 import os
 import threading
 import time
@@ -15,7 +16,7 @@ from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 from okmflow.errors import RunError
 from okmflow.storage.location import FileChanged, FileInfo, StoreError
@@ -177,16 +178,14 @@ class ObjectPartStore(PartStore):
 
     def _join(self, name: str, chain: Chain, part: str, may_replace: bool) -> None:
         target, size = self._folder / part, sum(chain.values())
-        pieces = self._pieces.fetch(name, chain)
         try:
-            if may_replace:
-                target.upload(pieces)
-            elif size <= _ONE_PUT_BYTES:
-                target.put_if(self._pieces.whole(name, chain), None)
-            elif (found := _size_of(target)) is None:
-                target.upload(pieces)
-            elif found != size:
-                raise FileChanged
+            with self._pieces.taken(name, chain) as file:
+                if size <= _ONE_PUT_BYTES and not may_replace:
+                    target.put_if(_mapped(file) if size >= _SMALL_BYTES else file.read(), None)
+                elif may_replace or (found := _size_of(target)) is None:
+                    target.upload(iter(lambda: file.read(_SMALL_BYTES), b""))
+                elif found != size:
+                    raise FileChanged
         except FileChanged:
             raise RunError(
                 f"{target} holds other rows than this job has staged under that name, so "
@@ -251,6 +250,11 @@ class ObjectPartStore(PartStore):
             if self._located:
                 self._located.close()
             self._located, self._made, self.is_held = None, set(), False
+
+
+def _mapped(file: IO[bytes]) -> memoryview:
+    """Unlike a copy, its memory is the system's to reclaim."""
+    return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
 
 def _of_owner(listing: Iterable[FileInfo], owner: str) -> list[FileInfo]:

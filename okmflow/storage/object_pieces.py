@@ -5,14 +5,15 @@ fetching them again, and which the system removes however the run ends.
 """
 
 import errno
-import io
 import os
 import tempfile
+import threading
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Collection, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, BinaryIO
+from typing import IO, BinaryIO, NamedTuple
 
 from okmflow.storage.location import FileInfo
 from okmflow.storage.objects import ObjectLocation
@@ -56,20 +57,31 @@ class _LocalCopy:
     """Where the next piece starts. Even an empty file needs a first one."""
 
 
+class _Upload(NamedTuple):
+    name: str
+    size: int
+    outcome: Future[None]
+
+
 class Pieces:
-    """The files in one staging place. Only `fetch` and `whole` suit several threads."""
+    """The files in one staging place. Threads may publish some while one writes to others."""
 
     def __init__(self, place: ObjectLocation) -> None:
         self.place = place
         self._copies: OrderedDict[str, _LocalCopy] = OrderedDict()
         self._threads = ThreadPoolExecutor(REQUESTS_AT_ONCE, "okmflow-upload")
-        self._uploads: deque[tuple[Future[None], int]] = deque()
+        self._uploads: deque[_Upload] = deque()
+        self._lock = threading.Lock()
 
     def sizes(self) -> dict[str, int]:
         """Those of the files that are here, sent or not."""
         return {name: copy.size for name, copy in self._copies.items()}
 
     def write(self, name: str, offset: int, piece: bytes) -> None:
+        with self._lock:
+            self._write(name, offset, piece)
+
+    def _write(self, name: str, offset: int, piece: bytes) -> None:
         copy = self._copy(name) if offset or name in self._copies else self._keep(name)
         if offset > copy.size:
             raise FileNotFoundError(f"{self.place}/{name} has been cut short")
@@ -90,35 +102,39 @@ class Pieces:
         self._wait()
 
     def open(self, name: str) -> BinaryIO:
-        (file := self._copy(name).file).flush()
-        file.seek(0)
-        return os.fdopen(os.dup(file.fileno()), "rb")
+        with self._lock:
+            (file := self._copy(name).file).flush()
+            file.seek(0)
+            return os.fdopen(os.dup(file.fileno()), "rb")
 
-    def fetch(self, name: str, chain: Chain) -> Iterable[bytes]:
-        """A file's content, without keeping a copy."""
-        if copy := self._copies.get(name):
-            copy.file.seek(0)
-            yield from iter(lambda: copy.file.read(_PIECE_BYTES), b"")
-            return
+    @contextmanager
+    def taken(self, name: str, chain: Chain) -> Iterator[IO[bytes]]:
+        """A synced file's content, of which no copy is kept afterwards."""
+        with self._lock:
+            copy = self._copies.pop(name, None)
+        with copy.file if copy else self._fetched(name, chain) as file:
+            file.flush()
+            file.seek(0)
+            yield file
+
+    def _fetched(self, name: str, chain: Chain) -> IO[bytes]:
+        file = tempfile.TemporaryFile()  # noqa: SIM115
         keys = [self.place / piece_key(name, offset) for offset in unbroken(chain)]
         step = min(REQUESTS_AT_ONCE, _BYTES_ON_THE_WAY // max(*chain.values(), 1))
-        for start in range(0, len(keys), step):
-            yield from self._threads.map(ObjectLocation.read, keys[start : start + step])
+        try:
+            for start in range(0, len(keys), step):
+                file.writelines(self._threads.map(ObjectLocation.read, keys[start : start + step]))
+        except BaseException:
+            file.close()
+            raise
+        return file
 
-    def whole(self, name: str, chain: Chain) -> bytes:
-        if copy := self._copies.get(name):
-            copy.file.seek(0)
-            return copy.file.read()
-        content = io.BytesIO()
-        content.writelines(self.fetch(name, chain))
-        return content.getvalue()
-
-    def forget(self, names: Iterable[str]) -> None:
-        """Drop those copies, and let the uploads end, so that none lands after a deletion."""
-        for name in self._copies.keys() & names:
-            self._copies.pop(name).file.close()
-        for upload, _ in self._uploads:
-            upload.exception()
+    def forget(self, names: Collection[str]) -> None:
+        """Drop those copies, and let their uploads end, so that none lands after a deletion."""
+        with self._lock:
+            for name in self._copies.keys() & names:
+                self._copies.pop(name).file.close()
+            wait([upload.outcome for upload in self._uploads if upload.name in names])
 
     def close(self) -> None:
         self.forget(list(self._copies))
@@ -132,8 +148,7 @@ class Pieces:
 
     def _copy(self, name: str) -> _LocalCopy:
         if name not in self._copies:
-            chain, file = self._chain(name), tempfile.TemporaryFile()  # noqa: SIM115
-            file.writelines(self.fetch(name, chain))
+            file = self._fetched(name, self._chain(name))
             self._keep(name, _LocalCopy(file, file.tell(), file.tell()))
         self._copies.move_to_end(name)
         return self._copies[name]
@@ -151,7 +166,7 @@ class Pieces:
         for start in range(first, copy.size or 1, _PIECE_BYTES):
             self._wait(2 * REQUESTS_AT_ONCE)
             piece, target = copy.file.read(_PIECE_BYTES), self.place / piece_key(name, start)
-            self._uploads.append((self._threads.submit(target.put, piece), len(piece)))
+            self._uploads.append(_Upload(name, len(piece), self._threads.submit(target.put, piece)))
         copy.sent = copy.size
 
     def _wait(self, most: int = 0) -> None:
@@ -159,8 +174,8 @@ class Pieces:
         uploads = self._uploads
         while uploads and (
             len(uploads) > most
-            or uploads[0][0].done()
-            or sum(size for _, size in uploads) > _BYTES_ON_THE_WAY
+            or uploads[0].outcome.done()
+            or sum(upload.size for upload in uploads) > _BYTES_ON_THE_WAY
         ):
-            uploads[0][0].result()
+            uploads[0].outcome.result()
             uploads.popleft()

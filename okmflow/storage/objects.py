@@ -124,7 +124,7 @@ class ObjectLocation(Location):
 
         return self._request(get)
 
-    def put_if(self, content: bytes, version: str | None) -> str:
+    def put_if(self, content: bytes | memoryview, version: str | None) -> str:
         """Write the object only if it is at `version`, or with None, only if there is none.
 
         When a reply is lost, the next attempt is refused because of the first. So an object that

@@ -80,6 +80,10 @@ class ParquetSink(SharedSink[ParquetSinkOptions]):
         return True
 
     @property
+    def writes_while_publishing(self) -> bool:
+        return not isinstance(self.options.path, Path)  # a rename takes no time
+
+    @property
     def pending_rows(self) -> int:
         return sum(staged.rows for staged in PartsState.load(self.state).staged)
 

@@ -7,6 +7,7 @@ published.
 from __future__ import annotations
 
 import pickle
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from okmflow_plugins.sinks.parquet import ParquetSinkOptions
 
 _SCHEMA_KEY = "schema"
+_ROLLS_AHEAD = 2  # or a store that publishes slowly would fall ever further behind
 
 
 class PartWriter:
@@ -43,6 +45,9 @@ class PartWriter:
         """Replaced in `open`, where a copy of a job may get a store of its own."""
         self._swept = False
         self._ending = False
+        self._is_publishing = False
+        self._turn = threading.Condition()
+        """In a bucket, rows are written while the store publishes. All else takes turns."""
 
     @property
     def _store(self) -> PartStore:
@@ -162,7 +167,11 @@ class PartWriter:
                 )
 
     def write(self, batch: pa.RecordBatch) -> None:
-        self._write(*self._partitioner.separate(batch))
+        with self._turn:
+            self._turn.wait_for(lambda: not self._is_publishing or self._files.rolls < _ROLLS_AHEAD)
+            self._write(*self._partitioner.separate(batch))
+            if self._files.rolls and not self._store.locks:
+                self._context.request_checkpoint()  # so that it is uploaded while the next grows
 
     def _write(self, batch: pa.RecordBatch, folders: pa.Array | None) -> None:
         before = self._columns.schema
@@ -229,15 +238,22 @@ class PartWriter:
         # Old parts go only now, so that a run which fails early leaves them as they were.
         is_due = parts or (self._ending and not self._context.failing)
         replacing = list(filter(is_okmflow_part, state.replacing)) if is_due else []
-        self._store.publish(parts, replacing=replacing, version=state.version)
-        if parts or replacing:
-            state.replacing = []
-            state.staged = [staged for staged in state.staged if not staged.part]
-            state.save(self._entries)
-        self._files.published(state.staged)
-        if not self._swept:  # not in `open`, where a fresh start may yet be refused
-            self._store.sweep(fresh=self._context.fresh)
-            self._swept = True
+        self._is_publishing = True
+        try:
+            self._store.publish(parts, replacing=replacing, version=state.version)
+        finally:
+            with self._turn:
+                self._is_publishing = False
+                self._turn.notify()
+        with self._turn:
+            if parts or replacing:
+                state.replacing = []
+                state.staged = [staged for staged in state.staged if not staged.part]
+                state.save(self._entries)
+            self._files.published(state.staged)
+            if not self._swept:  # not in `open`, where a fresh start may yet be refused
+                self._store.sweep(fresh=self._context.fresh)
+                self._swept = True
 
     def close(self) -> None:
         self._files.close(durable=self._context.durable)

@@ -2,7 +2,11 @@
 
 import copy
 import os
+import threading
+import time
 
+import anyio
+import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
@@ -12,6 +16,7 @@ import pytest
 
 import okmflow
 from okmflow import PipelineError, RunError
+from okmflow.plugin import Source
 from okmflow.storage import Location
 from tests.buckets import KEY, SECRET
 from tests.plugins.sinks.parquet.test_shares import invited, token_for
@@ -186,6 +191,41 @@ async def test_starting_over_clears_only_this_jobs_staged_rows(job, bucket):
     await successor(own).run({"n": [2]}, fresh=True)
     await successor(other).run()
     assert (rows(bucket), strays(bucket)) == ([2, 1], [])
+
+
+def test_two_more_parts_are_staged_while_one_is_published(bucket, proxy, tmp_path):
+    def started():
+        return {each.path.partition(".tmp")[0] for each in proxy.requests if ".tmp-" in each.path}
+
+    def hold_the_first_part(request):
+        if request.method == "PUT" and "part-00000001" in request.path:
+            is_held.set()
+            deadline = time.monotonic() + 30
+            while len(started()) < 3 and time.monotonic() < deadline:
+                time.sleep(0.01)
+            time.sleep(0.3)  # time to go too far
+            ahead.append(len(started()))
+
+    class Numbers(Source):
+        type_name = "numbers"
+
+        async def read(self):
+            for number in range(6):
+                if number == 1:
+                    await anyio.to_thread.run_sync(is_held.wait, 30)
+                noise = np.random.default_rng(number).random((600, 1000))
+                column = pa.FixedSizeListArray.from_arrays(noise.ravel(), 1000)
+                yield pa.record_batch({"n": np.arange(600) + 600 * number, "x": column})
+
+    is_held, ahead, proxy.fault = threading.Event(), [], hold_the_first_part
+    pipeline = {
+        "sources": [{"type": "numbers"}],
+        "sinks": [{"type": "parquet", "path": f"{bucket}/out", "roll": "4MB"}],
+        "checkpoint": {"path": tmp_path / "state", "every": "1h"},
+    }
+    okmflow.run(pipeline, plugins=[Numbers])
+    assert ahead == [3]
+    assert (rows(bucket), strays(bucket)) == (list(range(3600)), [])
 
 
 def test_a_pipeline_writes_to_a_url(bucket):
