@@ -53,9 +53,11 @@ Names = tuple[str, ...] | None
 
 def encode(parameters: Hyperparameters, names: Names, state: ModelState) -> bytes:
     k, mode, max_centers, delta, scale, half_life, seed, is_auto = parameters
-    text, numbers = json.dumps(names).encode(), state.used("clusters.id")
-    has_gaps = len(numbers) > 0 and numbers[-1] >= len(numbers)
-    is_weighted = (weights := _weights_of(state.header)) != _unweighted(state)
+    header = state.header
+    text = b"null" if names is None else json.dumps(names).encode()
+    arrays = dict(zip(_ARRAYS[VERSION], state.used_bytes(_ARRAYS[VERSION]), strict=True))
+    has_gaps = int.from_bytes(arrays["clusters.id"][-8:], "little") >= header.clusters.count > 0
+    is_weighted = (weights := _weights_of(header)) != _unweighted(state)
     version = 2 if scale == GIVEN or is_auto or has_gaps or is_weighted else 1
     mode_code, scale_code = MODES.index(mode), _SCALES.index(scale)
     arguments = (
@@ -67,18 +69,19 @@ def encode(parameters: Hyperparameters, names: Names, state: ModelState) -> byte
         half_life or 0,
         seed,
     )
-    arrays = {name: state.used(name) for name in _ARRAYS[version]}
-    if (constant := arrays["summary.metric"] == 0).any():
-        arrays["summary.metric"] = np.where(constant, 1, arrays["summary.metric"])
-        arrays["movement"] = np.where(constant, _CONSTANT, arrays["movement"])
+    if version == 1:
+        del arrays["clusters.id"]
+    if not header.is_tracked and (constant := state.used("summary.metric") == 0).any():
+        for name, mark in ("summary.metric", 1), ("movement", _CONSTANT):
+            arrays[name] = np.where(constant, mark, state.used(name)).tobytes()
     content = b"".join(
         [
             _START.pack(_MAGIC, version),
-            _PARAMETERS.pack(*arguments, state.header.summary.features, len(text)),
-            _SCALARS.pack(*_scalars_of(state.header)),
+            _PARAMETERS.pack(*arguments, header.summary.features, len(text)),
+            _SCALARS.pack(*_scalars_of(header)),
             _WEIGHTS.pack(*weights) if version > 1 else b"",
             text,
-            *(array.tobytes() for array in arrays.values()),
+            *arrays.values(),
         ]
     )
     return content + _CHECKSUM.pack(zlib.crc32(content))

@@ -1,18 +1,25 @@
 """A model's memory, and NumPy views of what is in use."""
 
 import ctypes
+import math
+from functools import lru_cache
+from operator import attrgetter
 from typing import Any
 
 from numpy.typing import NDArray
 
 from ..parameters import GIVEN, Hyperparameters
 from .layout import Model
-from .memory import MemoryBlock, memory_map
+from .memory import MemoryBlock, MemoryMap, memory_map
 
 _PERIOD = 256
 _LEAST_CAPACITY = 48
 _PAPER_LOG_POWER, _PAPER_QUOTA_FACTOR = 4.0, 25.0
 
+_LENGTHS = {
+    "tracker.points_at_tau": "tracker.count_at_tau",
+    "history.scale_changes": "history.n_scale_changes",
+}
 _OF_EACH_CENTER = ("position", "mean", "error", "weight", "id", "time", "fingerprint")
 SUMMARY_ARRAYS = tuple(f"summary.{name}" for name in _OF_EACH_CENTER)
 
@@ -75,14 +82,34 @@ class ModelState(MemoryBlock):
 
     def used(self, name: str) -> NDArray[Any]:
         """A view of an array without its spare room and its padding."""
-        model, array = self.header, self[name]
-        owner, _, field = name.partition(".")
-        if field in ("", "metric"):
-            return array[: self.map.features]
-        if field == "points_at_tau":
-            count = model.tracker.count_at_tau
-        elif field == "scale_changes":
-            count = model.history.n_scale_changes
-        else:
-            count = getattr(model, owner).count
-        return array[:count, : self.map.features] if array.ndim == 2 else array[:count]
+        array = self[name][: attrgetter(_length_of(name))(self.header)]
+        return array[:, : self.map.features] if array.ndim == 2 else array
+
+    def used_bytes(self, names: tuple[str, ...]) -> list[bytes | memoryview]:
+        """What `used` gives for each of these arrays of 8-byte values, several times sooner."""
+        lengths, places = _places(self.map, names)
+        memory, parts = self.memory.data, list[bytes | memoryview]()
+        for length, (name, start, end, step) in zip(lengths(self.header), places, strict=True):
+            if step:
+                stop = start + length * step
+                parts.append(memory[start : stop if stop < end else end])
+            else:
+                parts.append(self[name][:length, : self.map.features].tobytes())
+        return parts
+
+
+def _length_of(name: str) -> str:
+    """The field that says how much of an array is in use."""
+    owner, _, field = name.partition(".")
+    return "summary.features" if field in ("", "metric") else _LENGTHS.get(name, f"{owner}.count")
+
+
+@lru_cache(256)
+def _places(map: MemoryMap, names: tuple[str, ...]) -> tuple[Any, list[tuple[str, int, int, int]]]:
+    """A getter of the lengths, and each name, start, end and bytes in a row: 0 if it is padded."""
+    places = []
+    for name in names:
+        (rows, *width), _, start = map.arrays[name]
+        step = 8 * math.prod(width)
+        places.append((name, start, start + rows * step, step * (width in ([], [map.features]))))
+    return attrgetter(*(_length_of(name) for name in names)), places
