@@ -22,13 +22,19 @@ def gather(model: Model, start: int, count: int, work: Work) -> None:
     """Copy the input's rows, float32 or float64 with any strides, into `work.rows`."""
     features = model.summary.features
     row_stride, feature_stride = work.row_stride, work.feature_stride
+    rows, width, first = work.rows, model.summary.width, start * row_stride
+    if row_stride == 1 and not work.is_single:  # by columns, as they lie in memory
+        for j in range(features):
+            column = offset(work.input, first + j * feature_stride)
+            for r in range(count):
+                rows[r * width + j] = column[r]
     for r in range(count):
-        row, first = offset(work.rows, r * model.summary.width), (start + r) * row_stride
+        row, first = offset(rows, r * width), (start + r) * row_stride
         if work.is_single:
             singles = offset(as_singles(work.input), first)
             for j in range(features):
                 row[j] = singles[j * feature_stride]
-        else:
+        elif row_stride != 1:
             doubles = offset(work.input, first)
             for j in range(features):
                 row[j] = doubles[j * feature_stride]

@@ -2,14 +2,18 @@
 
 from ..native.compiler import kernel, model_at
 from ..native.layout import Scoring, Work
+from ..native.simd import prefetch
 from .anomaly import score_rows
 from .batches import learn_rows, predict_rows
 from .compact.units import find_roundings, measure_variances
 from .kmeans import FEW_CLUSTERS, hartigan, lloyd, local_search
 from .search.holes import fill_holes
 from .search.index import rebuild_index
+from .search.screen import build_screen
 from .splits import split_and_merge
 from .ward import merge_down
+
+_CACHE_LINE, _BYTES_FOR_A_ROW = 64, 2048
 
 
 @kernel
@@ -25,7 +29,11 @@ def predict(work: Work) -> None:
 @kernel
 def learn_groups(work: Work) -> None:
     for index in range(work.target):
-        learn_rows(model_at(work.models[index]), work.bounds[index], work.bounds[index + 1], work)
+        model, start, end = work.models[index], work.bounds[index], work.bounds[index + 1]
+        if work.model_bytes <= _BYTES_FOR_A_ROW * (end - start):  # they will touch most of it
+            for place in range(model, model + work.model_bytes, _CACHE_LINE):
+                prefetch(place)
+        learn_rows(model_at(model), start, end, work)
 
 
 @kernel
@@ -43,6 +51,7 @@ def prepare(work: Work) -> None:
 @kernel
 def shrink(work: Work) -> None:
     """Merge a summary that is at its means down to `work.target` centers."""
+    build_screen(model_at(work.model).summary)
     merge_down(model_at(work.model).summary, work.target, work)
 
 

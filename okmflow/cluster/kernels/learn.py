@@ -55,6 +55,7 @@ def compact_step(
 
     is_needed = summary.count < model.k and loss > 0  # there must be centers for k clusters
     if summary.count == 0 or is_needed or is_selected(model, weight * loss):  # with no boost
+        summary.cover[summary.count] = summary.cover[center]
         return add_center(model, row, float(model.max_centers))  # and a fixed quota
     summary.time[center] = model.n_seen  # a center is as old as its latest row
     return center

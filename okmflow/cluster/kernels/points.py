@@ -145,6 +145,7 @@ def close_gaps(points: Points) -> None:
             points.id[kept] = points.id[index]
             points.time[kept] = points.time[index]
             points.fingerprint[kept] = points.fingerprint[index]
+            points.cover[kept] = points.cover[index]
         kept += 1
     points.count = kept
 

@@ -12,7 +12,6 @@ from .search.merge_costs import (
     merge_cost,
     note_merge,
 )
-from .search.screen import build_screen
 
 # With many features, one point is the neighbor of hundreds. To search again for each of them
 # whenever it changes would take most of the time, so a merge may cost this much above the least.
@@ -21,10 +20,9 @@ _LEEWAY = 1.2
 
 @kernel
 def merge_down(points: Points, target: int, work: Work) -> float:
-    """Merge points, which are at their means, down to `target`. Returns the last merge's cost."""
+    """Merge points, at their means and on the screen, down to `target`. Returns the last cost."""
     left, cost, tile = points.count, 0.0, work.tile
     if left > target:
-        build_screen(points)
         find_neighbors(points, True, work)
     # Points whose cheapest merge is out of date wait, so that they can look again together.
     n_waiting, most_waiting, least = 0, 1 if left <= MOST_PAIRED else LANES, 0.0

@@ -98,6 +98,7 @@ def label_groups(
         space.give(rows, output, 0, weights)
         space.header.models = _address(addresses) + 8 * first
         space.header.bounds = _address(bounds) + 8 * first
+        space.header.model_bytes = largest.map.size
         space.run(f"{name}_groups", end - first)
 
     threads = min(len(rows) // _ROWS_FOR_A_THREAD, os.cpu_count() or 1, _MOST_THREADS)

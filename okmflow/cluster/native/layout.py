@@ -21,7 +21,7 @@ LEAST_PACKED: Final = 32  # narrower rows are not worth a screen in such integer
 LEAST_PRUNED: Final = 64  # fewer centers are not worth pruning
 MOST_BOUNDS: Final = 1 << 23  # for pruning, which keeps one for each cluster and center
 CHUNK: Final = 256  # the most rows that are searched before any of them is learned
-MOST_PAIRED: Final = 528  # points whose products are kept while they merge: for k up to 64
+MOST_PAIRED: Final = 528  # points that look for merges one at a time: for k up to 64
 HISTORY: Final = 128
 KEPT_SCALE_CHANGES: Final = 64
 LEAST_VARIANCE: Final = 1e-300
@@ -219,6 +219,8 @@ class Tile(ctypes.Structure):
     own: Annotated[Integers, LANES]  # the point that a row may not merge with
     partner: Annotated[Integers, LANES]
     cost: Annotated[Floats, LANES]
+    best: Annotated[Singles, LANES]  # where the lowest bound is
+    next_lowest: Annotated[Singles, LANES]
 
 
 @_struct
@@ -259,6 +261,7 @@ class Work(ctypes.Structure):
     model: int
     models: Integers  # addresses; model i has the rows from bounds[i] to bounds[i + 1]
     bounds: Integers
+    model_bytes: int  # of the largest
     target: int  # how many rows, models, centers or tries
 
     input: Floats

@@ -164,10 +164,10 @@ def lanes_at_most(_: Any, vector: Any, limit: Any) -> Any:
     """One bit for each lane. NaN passes, so that a screen never rules out by it."""
 
     def build(builder: Any, a: Any, b: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_unordered("<=", a, b), ir.IntType(LANES))
+        bits = builder.bitcast(builder.fcmp_unordered("<=", a, b), ir.IntType(a.type.count))
         return builder.zext(bits, INT64)
 
-    return emit(types.int64, (SINGLES, SINGLES), build)
+    return emit(types.int64, (vector, vector), build)
 
 
 @intrinsic
@@ -195,6 +195,19 @@ def transpose(_: Any, source: Any, source_stride: Any, target: Any, target_strid
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
     return emit(types.int64, (types.int64,), lambda b, x: b.cttz(x, ir.IntType(1)(0)))
+
+
+@intrinsic
+def prefetch(_: Any, place: Any) -> Any:
+    """Start to bring a line of memory into the second-level cache. Any address is harmless."""
+
+    def build(builder: Any, number: Any) -> None:
+        pointer = builder.inttoptr(number, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, INT32(0), INT32(2), INT32(1)])
+
+    return emit(types.void, (types.int64,), build)
 
 
 def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:

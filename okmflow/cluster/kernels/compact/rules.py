@@ -8,7 +8,7 @@ from ...native.simd import doubles, load, store
 from ..points import REMOVED, close_gaps, closest, distance, join, position, total_weight
 from ..search.index import move_to_means
 from ..search.nearest import search_heavy
-from ..search.screen import build_screen
+from ..search.screen import build_screen, update_screen
 from ..selection import restart_selection
 from ..ward import merge_down
 from .units import UNITS_PERIOD, set_units
@@ -60,6 +60,11 @@ def make_room(model: Model, work: Work) -> None:
     move_to_means(model)
     if 0 < model.half_life < _SHORT_HALF_LIFE * places:
         merge_light_centers(model, work)
+        model.is_stale = True
+    if model.is_stale or not model.summary.screen.is_valid:
+        build_screen(model.summary)
+    else:
+        update_screen(model.summary, model.summary.count - 1)  # the center that is one too many
     free = (places + 7) // 8 if places <= _MANY_PLACES else places // 3
     cost = merge_down(model.summary, places - free, work)
     model.is_stale = True

@@ -2,8 +2,9 @@
 
 Among few points, merging asks about one at a time. So the other points take the vector lanes, and
 `work.columns` holds the screen's table that way round: by block of points, feature and lane. A
-merge sends about ten points looking again, so the table's products are kept. Many points would
-have too many products, and look a tile at a time instead, through `partners`.
+merge sends about ten wide points looking again, so their products are kept. Many points would have
+too many products, and look a tile at a time instead, through `partners`. Narrow points take their
+first look that way too.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...native.compiler import kernel, offset
 from ...native.layout import LANES, MOST_PAIRED, WIDTH_STEP, Points, Singles, Work
 from ...native.simd import (
     doubles,
+    if_less,
     lanes_at_most,
     least,
     load,
@@ -25,6 +27,15 @@ from ...native.simd import (
 from ..points import REMOVED, position, total_weight
 from .partners import cost_of_joining, find_partners, screen_limit
 from .screen import UNDERFLOW, update_screen
+
+_NARROW = 32  # up to this width, to multiply again is quicker than to keep products up to date
+_WORD = 64
+_FEW_ROWS = 4  # which do not fill a tile
+
+
+@kernel
+def keeps_products(points: Points) -> bool:
+    return points.count <= MOST_PAIRED and points.width > _NARROW
 
 
 @kernel
@@ -43,7 +54,8 @@ def copy_columns(points: Points, first: int, work: Work) -> None:
 
 @kernel
 def products_of(points: Points, index: int, work: Work) -> Singles:
-    return offset(work.products, index * ((points.count + LANES - 1) & -LANES))
+    stride = (points.count + LANES - 1) & -LANES if keeps_products(points) else 0
+    return offset(work.products, index * stride)
 
 
 @kernel
@@ -73,41 +85,54 @@ def multiply_all(points: Points, work: Work) -> None:
 
 
 @kernel
-def bound_costs(points: Points, index: int, work: Work) -> float:
-    """Leave in the tile a lower bound on a point's merge with each other. Returns the least."""
-    products, bias, bounds = products_of(points, index, work), points.screen.bias, work.tile.bounds
-    inverse_weight = work.inverse_weight
+def bound_costs(points: Points, index: int, work: Work) -> int:
+    """Leave in the tile a lower bound on a point's merge with each other. Returns the lowest's."""
+    if not keeps_products(points):
+        multiply(points, index, points.count, work)
+    products, bias, tile = products_of(points, index, work), points.screen.bias, work.tile
+    bounds, inverse_weight = tile.bounds, work.inverse_weight
     own_bias, own = bias[index], singles(inverse_weight[index])
     shift, lowest, bias[index] = singles(own_bias - UNDERFLOW), singles(np.inf), np.inf
+    next_lowest, best, counter = lowest, singles(0.0), singles(0.0)
     for block in range(0, points.count, LANES):
         gaps = multiply_add(load(products, block), singles(-0.5), load(bias, block) + shift)
         costs = gaps / (load(inverse_weight, block) + own)
         store(bounds, block, costs)
-        lowest = minimum(costs, lowest)
+        next_lowest = if_less(costs, lowest, lowest, minimum(costs, next_lowest))
+        best, lowest = if_less(costs, lowest, counter, best), minimum(costs, lowest)
+        counter = counter + singles(LANES)
     bias[index] = own_bias
-    return float(least(lowest))
+    store(tile.best, 0, best)
+    store(tile.lowest, 0, lowest)
+    store(tile.next_lowest, 0, next_lowest)
+    lane = lowest_bit(lanes_at_most(lowest, singles(least(lowest))))
+    return int(tile.best[lane]) + int(lane)
+
+
+@kernel
+def is_other(points: Points, index: int, other: int) -> bool:
+    return bool(other != index and other < points.count and points.weight[other] != REMOVED)
 
 
 @kernel
 def find_neighbor(points: Points, index: int, work: Work) -> None:
     """Find a point's cheapest merge, the first of equals."""
-    limit = bound_costs(points, index, work) if points.screen.is_valid else np.inf
-    # The lowest bound's true cost is the limit for a second look.
-    best, lowest = index, np.inf
-    for _ in range(2):
-        for block in range(0, points.count, LANES):
-            passed = lanes_at_most(load(work.tile.bounds, block), singles(limit))
-            while passed:
-                other = block + lowest_bit(passed)
-                passed &= passed - 1
-                is_new = other != index and other != best and other < points.count
-                if is_new and points.weight[other] != REMOVED:
-                    cost = merge_cost(points, index, other)
-                    if cost < lowest or (cost == lowest and other < best):
-                        best, lowest = other, cost
-        if limit == np.inf:
-            break
-        limit = screen_limit(points, lowest, work)
+    tile, best, lowest, limit, has_rivals = work.tile, index, np.inf, singles(np.inf), True
+    first = bound_costs(points, index, work) if points.screen.is_valid else index
+    if is_other(points, index, first):
+        best, lowest = first, merge_cost(points, index, first)
+        limit = singles(screen_limit(points, lowest, work))
+        rivals = lanes_at_most(load(tile.lowest, 0), limit) & ~(1 << (first & (LANES - 1)))
+        has_rivals = rivals | lanes_at_most(load(tile.next_lowest, 0), limit) != 0
+    for block in range(0, points.count if has_rivals else 0, LANES):
+        passed = lanes_at_most(load(tile.bounds, block), limit)
+        while passed:
+            other = block + lowest_bit(passed)
+            passed &= passed - 1
+            if other != best and is_other(points, index, other):
+                cost = merge_cost(points, index, other)
+                if cost < lowest or (cost == lowest and other < best):
+                    best, lowest = other, cost
     work.neighbor[index], work.merge_cost[index] = best, lowest
 
 
@@ -120,7 +145,7 @@ def find_tile_neighbors(points: Points, end: int, work: Work) -> None:
         tile.weight[n_rows] = points.weight[index]
         n_rows += points.weight[index] != REMOVED
     tile.n_rows = n_rows
-    if points.count <= MOST_PAIRED:
+    if keeps_products(points) or (points.count <= MOST_PAIRED and n_rows <= _FEW_ROWS):
         for lane in range(n_rows):
             find_neighbor(points, tile.own[lane], work)
         return
@@ -135,6 +160,7 @@ def note_merge(points: Points, source: int, target: int, work: Work) -> None:
     update_screen(points, target)
     if points.count <= MOST_PAIRED:
         copy_columns(points, target & -WIDTH_STEP, work)
+    if keeps_products(points):
         multiply(points, target, points.count, work)
         for index in range(points.count):
             products_of(points, index, work)[target] = products_of(points, target, work)[index]
@@ -162,6 +188,8 @@ def find_neighbors(points: Points, is_once_enough: bool, work: Work) -> None:
             points.screen.bias[index], work.inverse_weight[index] = np.inf, 1.0
         for first in range(0, points.count, WIDTH_STEP):
             copy_columns(points, first, work)
+        is_once_enough = False
+    if keeps_products(points):
         multiply_all(points, work)
     for first in range(0, points.count, LANES):
         work.tile.n_rows = n_rows = minimum(LANES, points.count - first)
@@ -173,15 +201,14 @@ def find_neighbors(points: Points, is_once_enough: bool, work: Work) -> None:
 @kernel
 def cheapest(count: int, work: Work) -> int:
     """The first point whose merge costs least."""
-    costs, best, lowest = work.merge_cost, 0, np.inf
-    for index in range(count, (count + LANES - 1) & -LANES):
+    costs, lowest = work.merge_cost, doubles(np.inf)
+    for index in range(count, (count + WIDTH_STEP - 1) & -WIDTH_STEP):
         costs[index] = np.inf
-    for block in range(0, count, LANES):
-        smallest = doubles(np.inf)
-        for index in range(block, block + LANES, WIDTH_STEP):
-            smallest = minimum(load(costs, index), smallest)
-        if least(smallest) < lowest:
-            best, lowest = block, least(smallest)
-    while costs[best] > lowest:
-        best += 1
-    return best
+    for block in range(0, count, WIDTH_STEP):
+        lowest = minimum(load(costs, block), lowest)
+    lowest, first, found = doubles(least(lowest)), -_WORD, 0
+    while not found:  # a word at a time, since the end of this loop cannot be predicted
+        first += _WORD
+        for block in range(0, minimum(_WORD, count - first), WIDTH_STEP):
+            found |= lanes_at_most(load(costs, first + block), lowest) << block
+    return first + int(lowest_bit(found))
