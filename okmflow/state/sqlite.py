@@ -37,6 +37,7 @@ FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"okmf")
 _WAIT_FOR_READERS = 60  # seconds; `okmflow inspect` holds a read lock while it loads
 _PIECE_BYTES = 64 * 2**20  # well under the limit, since SQLite copies each value that it is given
+_LARGE_PAGE, _LARGE_COMMIT = 2**16, 2**24  # bytes
 _CONTINUED = b"\xff"
 _SCHEMA = f"""
     PRAGMA auto_vacuum = FULL;
@@ -104,6 +105,7 @@ class SqliteBackend(StateBackend):
 
     def commit(self, changes: Mapping[str, Changes]) -> None:
         with self._explained("write"), closing(_connect(self.path, "rw")) as database:
+            self._fit_pages(database, changes)
             self._version = self._apply(database, changes, self._version)
             # The journal's removal is the commit. SQLite's own sync of it is never a full one.
             sync(self.path.parent)
@@ -133,6 +135,18 @@ class SqliteBackend(StateBackend):
             if self._journal.exists():
                 self._journal.rename(f"{aside}-journal")
             return str(aside)
+
+    def _fit_pages(self, database: sqlite3.Connection, changes: Mapping[str, Changes]) -> None:
+        """Large pages halve the cost of large commits, and would multiply what small ones write."""
+        size = sum(len(value or b"") for entries in changes.values() for value in entries.values())
+        # The change rewrites the file, so it waits for a commit that outweighs that.
+        is_large = size > max(_LARGE_COMMIT, self.path.stat().st_size)
+        if is_large and database.execute("PRAGMA page_size").fetchone() != (_LARGE_PAGE,):
+            self._expect(database, self._version)
+            database.execute("PRAGMA synchronous = FULL")
+            database.execute("PRAGMA temp_store = MEMORY")
+            database.execute(f"PRAGMA page_size = {_LARGE_PAGE}")
+            database.execute("VACUUM")
 
     def _apply(
         self, database: sqlite3.Connection, changes: Mapping[str, Changes], expected: int | None

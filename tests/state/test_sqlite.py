@@ -129,3 +129,17 @@ def test_a_missing_piece_of_a_value_is_noticed(tmp_path, low_limit, row):
     alter(store, f"DELETE FROM entries WHERE rowid = {row}")
     with pytest.raises(UnreadableCheckpointError, match="entries are missing"):
         store.load()
+
+
+def test_pages_grow_for_a_large_commit_only_and_every_entry_stays(store, monkeypatch):
+    def page_size():
+        with closing(sqlite3.connect(store.path)) as database:
+            return database.execute("PRAGMA page_size").fetchone()[0]
+
+    monkeypatch.setattr("okmflow.state.sqlite._LARGE_COMMIT", 200_000)
+    small, large = {"a": bytes(150_000)}, {"b": bytes(400_000)}
+    store.commit({"small": small})
+    assert page_size() < 2**16
+    store.commit({"large": large})
+    assert page_size() == 2**16
+    assert SqliteBackend(store.path.parent).load() == SAVED | {"small": small, "large": large}

@@ -215,8 +215,8 @@ class Models:
 
     def save(self) -> None:
         """Store the models that have changed, and report on them."""
-        for key, before in self._changed.items():
-            model = self.by_key[key]
+        for key in sorted(self._changed):  # in the same order each time, a file is swept just once
+            model, before = self.by_key[key], self._changed[key]
             self._state[_ENTRY + key] = model.to_bytes()
             self._centers += model.n_centers - before.n_centers
             self._loss += model.total_loss - before.total_loss
