@@ -215,3 +215,12 @@ def test_threads_that_share_a_large_group_change_no_bit(bounds):
 def test_a_group_refuses_bounds_that_do_not_divide_its_rows(bounds):
     with pytest.raises(ValueError, match="bounds"):
         update_groups([OnlineCluster(2), OnlineCluster(2)], np.ones((4, 2)), bounds)
+
+
+@pytest.mark.parametrize("features", [7, 8, 13, 24])
+@pytest.mark.parametrize("scale", ["none", "unit"])
+def test_rows_that_lie_by_column_give_the_same(features, scale):
+    rows = np.random.default_rng(0).normal(size=(1003, features))
+    by_row, by_column = OnlineCluster(3, scale=scale), OnlineCluster(3, scale=scale)
+    assert bits(by_row.update(rows)) == bits(by_column.update(np.asfortranarray(rows)))
+    assert by_row.to_bytes() == by_column.to_bytes()

@@ -51,7 +51,8 @@ def plainly_merged(means, weights, target):
 
 
 @pytest.mark.parametrize(
-    ("count", "features"), [(21, 3), (257, 3), (MOST_PAIRED + 9, 3), (MOST_PAIRED + 9, 35)]
+    ("count", "features"),
+    [(21, 3), (21, 35), (257, 3), (MOST_PAIRED + 9, 3), (MOST_PAIRED + 9, 35)],
 )
 @pytest.mark.parametrize(
     "name", ["ordinary", "a huge offset", "tight and far apart", "below float32", "every magnitude"]

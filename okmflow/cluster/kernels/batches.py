@@ -7,8 +7,8 @@ the centers added since; a row that changes anything else ends the chunk.
 import math
 
 from ..native.compiler import as_integers, as_singles, kernel, offset
-from ..native.layout import Model, Work
-from ..native.simd import minimum
+from ..native.layout import WIDTH_STEP, Model, Work
+from ..native.simd import minimum, transpose
 from .compact.units import charge_first_variation
 from .learn import learn_row
 from .novelty import novelty
@@ -22,19 +22,21 @@ def gather(model: Model, start: int, count: int, work: Work) -> None:
     """Copy the input's rows, float32 or float64 with any strides, into `work.rows`."""
     features = model.summary.features
     row_stride, feature_stride = work.row_stride, work.feature_stride
-    rows, width, first = work.rows, model.summary.width, start * row_stride
-    if row_stride == 1 and not work.is_single:  # by columns, as they lie in memory
-        for j in range(features):
-            column = offset(work.input, first + j * feature_stride)
-            for r in range(count):
-                rows[r * width + j] = column[r]
+    rows, width, done = work.rows, model.summary.width, 0
+    if row_stride == 1 and features >= WIDTH_STEP and not work.is_single:  # as Arrow has them
+        done = count & -WIDTH_STEP
+        for block in range(0, features, WIDTH_STEP):
+            j = minimum(block, features - WIDTH_STEP)
+            columns = offset(work.input, start + j * feature_stride)
+            for r in range(0, done, WIDTH_STEP):
+                transpose(offset(columns, r), feature_stride, offset(rows, r * width + j), width)
     for r in range(count):
         row, first = offset(rows, r * width), (start + r) * row_stride
         if work.is_single:
             singles = offset(as_singles(work.input), first)
             for j in range(features):
                 row[j] = singles[j * feature_stride]
-        elif row_stride != 1:
+        elif r >= done:
             doubles = offset(work.input, first)
             for j in range(features):
                 row[j] = doubles[j * feature_stride]

@@ -66,7 +66,8 @@ def is_covered(
     points: Points, table: Floats, count: int, row: Floats, reach: float, guess: Integers
 ) -> bool:
     """Whether one of the rows of `table` is within reach. `guess[0]` is tried first, or mended."""
-    if guess[0] < count and gap_to(points, table, guess[0], row) <= reach:
+    surely = 0.99 * reach * reach  # spares most rows a square root
+    if guess[0] < count and distance(points, row, offset(table, guess[0] * points.width)) < surely:
         return True
     guess[0] = closest(points, table, count, row)
     return count > 0 and gap_to(points, table, guess[0], row) <= reach

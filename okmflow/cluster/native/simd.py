@@ -172,11 +172,12 @@ def lanes_at_most(_: Any, vector: Any, limit: Any) -> Any:
 
 @intrinsic
 def transpose(_: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
-    """Copy a square of 8 by 8 singles, with its rows as columns."""
+    """Copy a square of 8 by 8 singles or doubles, with its rows as columns."""
+    line = (_DOUBLES if source == numba_type(Floats) else _EIGHT_SINGLES).ir
 
     def build(builder: Any, source: Any, source_stride: Any, target: Any, stride: Any) -> None:
         def place(start: Any, step: Any, index: int) -> Any:
-            return address(builder, start, builder.mul(step, INT64(index)), _EIGHT_SINGLES.ir)
+            return address(builder, start, builder.mul(step, INT64(index)), line)
 
         lines = [builder.load(place(source, source_stride, i), align=4) for i in range(8)]
         for apart, masks in _TRANSPOSING:
