@@ -1,7 +1,8 @@
 """Many small models at once, at the cost of one call."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise, starmap
+from itertools import groupby, pairwise, starmap
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def update_groups(
         >>> update_groups(models, [[0], [1], [10], [13]], [0, 2, 4]).online_loss.tolist()
         [0.0, 1.0, 0.0, 9.0]
     """
-    matrix, edges = _checked(models, rows, bounds)
+    matrix, edges, most_centers = _checked(models, rows, bounds)
     weights = inputs.as_weights(sample_weight, len(matrix), models[0].mode == "paper")
     # In paper mode any of them may refuse its rows. Python chooses k, and scores anomalies.
     is_choosing = choose_k and models[0].max_k and any(model._chooses_k for model in models)
@@ -46,12 +47,13 @@ def update_groups(
                 for model, at in _each(models, edges)
             ]
         )
-    states = []
+    states = [model._state for model in models]
+    growing = [at for at, state in enumerate(states) if state.map.capacity <= most_centers]
     learns = [True] * len(models) if weights is None else np.maximum.reduceat(weights, edges[:-1])
-    for model, size, is_changed in zip(models, np.diff(edges).tolist(), learns, strict=True):
-        states.append(model._state.with_room(size, matrix.shape[1]))
-        if is_changed:
-            model._state = states[-1]
+    for at, size in zip(growing, np.diff(edges)[growing].tolist(), strict=True):
+        states[at] = states[at].with_room(size, matrix.shape[1])
+        if learns[at]:
+            models[at]._state = states[at]
     return calls.label_groups("learn", states, matrix, edges, weights)
 
 
@@ -75,7 +77,7 @@ def predict_groups(
         >>> predict_groups([model, model.copy()], [[1], [4]], [0, 1, 2]).cluster_distance.tolist()
         [0.0, 3.0]
     """
-    matrix, edges = _checked(models, rows, bounds)
+    matrix, edges, _ = _checked(models, rows, bounds)
     if models[0].anomaly:
         pieces = _each(models, edges)
         return joined([model.predict(matrix[at], are_learned=are_learned) for model, at in pieces])
@@ -90,7 +92,8 @@ def _each(
 
 def _checked(
     models: Sequence[OnlineCluster], rows: ArrayLike, bounds: ArrayLike
-) -> tuple[NDArray[Any], IntArray]:
+) -> tuple[NDArray[Any], IntArray, int]:
+    """The rows, their bounds, and the largest `max_centers`."""
     matrix, edges = inputs.as_matrix(rows), np.array(bounds, np.int64)
     if not (
         len(models) > 0
@@ -101,13 +104,13 @@ def _checked(
         raise ValueError(
             "`bounds` must rise from 0 to the number of rows, by a step for each model"
         )
-    kinds = {(model._parameters, model._state.map.features) for model in models}
-    if len({(*kind[:2], kind.is_auto) for kind, _ in kinds}) > 1 or len(set(map(id, models))) < len(
-        models
-    ):
+    # Neighbors mostly share one tuple, which is quicker to recognize than to hash.
+    kinds = {kind for kind, _ in groupby(map(attrgetter("_parameters"), models))}
+    if len({(*kind[:2], kind.is_auto) for kind in kinds}) > 1 or len(set(models)) < len(models):
         raise ValueError("the models must be distinct, and have the same `k` and `mode`")
     if len({model._detector is None for model in models}) > 1:
         raise ValueError("either all of the models must have `anomaly`, or none")
-    for features, is_unit in {(features, kind.scale == "unit") for kind, features in kinds}:
+    is_unit = any(kind.scale == "unit" for kind in kinds)
+    for features in {model._state.map.features for model in models}:
         inputs.check(matrix, features, is_unit)
-    return matrix, edges
+    return matrix, edges, max(kind.max_centers for kind in kinds)

@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -89,9 +90,9 @@ def label_groups(
 
     The models are independent, so threads share a large batch.
     """
-    largest = max(states, key=lambda state: state.map.capacity)
+    largest = max(states, key=attrgetter("map.capacity"))
     rows, output = _readable(rows), np.empty((5, len(rows)))
-    addresses = np.array([state.address for state in states])
+    addresses = np.array([state.address for state in states], np.int64)
 
     def run(first: int, end: int) -> None:
         space = _workspace_for(largest)

@@ -22,7 +22,7 @@ class MemoryMap:
         self.arrays: dict[str, tuple[list[int], np.dtype[Any], int]] = {}
         self._fields: list[tuple[int, int, bool]] = []  # the word, its value, whether a pointer
         self._add(struct, "", 0, dimensions(k, capacity, features))
-        self.words, self.values, self.is_pointer = np.array(self._fields).T
+        self.words, self.values, self.is_pointer = np.array(self._fields).T.copy()
 
     def _add(self, struct: Any, prefix: str, start: int, lengths: dict[str, int]) -> None:
         for field, kind in struct.__annotations__.items():
@@ -44,22 +44,19 @@ memory_map = lru_cache(256)(MemoryMap)
 
 
 class MemoryBlock:
-    """Zeroed memory that follows a map. `header` is its structure."""
+    """Memory that follows a map: a copy of `start`, and then zeros. `header` is its structure."""
 
     __slots__ = ("address", "header", "map", "memory")
 
-    def __init__(self, map: MemoryMap) -> None:
+    def __init__(self, map: MemoryMap, start: NDArray[np.uint8] | None = None) -> None:
         spare = np.zeros(map.size + _ALIGNMENT, np.uint8)
-        start = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) % _ALIGNMENT
-        self.map = map
-        self.memory = spare[start : start + map.size]
-        self.header: Any = map.struct.from_buffer(self.memory.data)
-        self.address = ctypes.addressof(self.header)
-        self.link()
-
-    def link(self) -> None:
-        """Write the pointers and the lengths into the structure."""
-        map = self.map
+        address = ctypes.addressof(ctypes.c_char.from_buffer(spare.data))
+        skipped = -address % _ALIGNMENT
+        self.map, self.address = map, address + skipped
+        self.memory = spare[skipped : skipped + map.size]
+        self.header: Any = map.struct.from_buffer(spare, skipped)
+        if start is not None:
+            self.memory[: len(start)] = start
         self.memory.view(np.int64)[map.words] = map.values + map.is_pointer * self.address
 
     def __getitem__(self, name: str) -> NDArray[Any]:

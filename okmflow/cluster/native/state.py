@@ -47,16 +47,12 @@ class ModelState(MemoryBlock):
         return state
 
     def copy(self) -> "ModelState":
-        state = ModelState(self.map)
-        state.memory[:] = self.memory
-        state.link()
-        return state
+        return ModelState(self.map, self.memory)
 
     def resized(self, capacity: int, features: int, k: int | None = None) -> "ModelState":
         """A copy with other room. With other features, what it holds of them is undefined."""
-        state = ModelState(memory_map(Model, k or self.header.k, capacity, features))
-        ctypes.memmove(state.address, self.address, ctypes.sizeof(Model))
-        state.link()
+        map = memory_map(Model, k or self.header.k, capacity, features)
+        state = ModelState(map, self.memory[: ctypes.sizeof(Model)])
         state["summary.metric"][:] = state["clusters.metric"][:] = not self.header.is_standard
         if not self.map.features:  # it holds nothing yet
             return state

@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import lru_cache
+from itertools import compress
 from json.encoder import encode_basestring_ascii
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from okmflow.cluster import Assignment
 from okmflow.plugin import RunError
 from okmflow.tables import find_column
 
-from .arrays import Floats, Integers, Mask, decoded, take_rows, to_arrow, to_integers
+from .arrays import Floats, Integers, Mask, decoded, reordered, take_rows, to_arrow, to_integers
 
 ONLY_KEY = "[]"
 """The key of a stage without `by`."""
@@ -59,15 +60,23 @@ def group_rows(
         weights = None if weights is None else weights[usable]
         bounds = np.array([0, len(rows)])
         return Groups([ONLY_KEY] if len(rows) else [], rows, bounds, places, weights)
-    places = np.flatnonzero(usable)
-    # NumPy's stable sort is a radix sort only for integers of up to 16 bits.
-    codes = codes[places].astype(np.min_scalar_type(len(keys)))
-    places = places[np.argsort(codes, kind="stable")]
+    if usable.all():
+        places = _stable_order(codes, len(keys))
+    else:
+        places = np.flatnonzero(usable)
+        codes = codes[places]
+        places = places[_stable_order(codes, len(keys))]
     sizes = np.bincount(codes)
-    present = np.flatnonzero(sizes)
-    bounds = np.concatenate([[0], np.cumsum(sizes[present])])
-    rows, weights = take_rows(rows, places), None if weights is None else weights[places]
-    return Groups([keys[i] for i in present.tolist()], rows, bounds, places, weights)
+    bounds = np.concatenate([[0], np.cumsum(sizes[sizes > 0])])
+    rows, weights = reordered(rows, places), None if weights is None else weights[places]
+    return Groups(list(compress(keys, sizes.tolist())), rows, bounds, places, weights)
+
+
+def _stable_order(codes: Integers, count: int) -> Integers:
+    """NumPy's stable sort is a radix sort only for integers of up to 16 bits."""
+    if count <= 1 << 16:
+        return np.argsort(codes.astype(np.min_scalar_type(count - 1)), kind="stable")
+    return np.sort(codes << 32 | np.arange(len(codes))) & 0xFFFFFFFF
 
 
 def only_rows(groups: Groups, result: Assignment, wanted: Mask) -> tuple[Groups, Assignment]:
@@ -124,7 +133,7 @@ def _spelled(text: str | None) -> str:
     return encode_basestring_ascii(text.lower() if text in _TRUTHS else text)
 
 
-@lru_cache(1 << 15)  # each batch may bring every key again
+@lru_cache(1 << 17)  # each batch may bring every key again
 def _key(*values: str | None) -> str:
     return f"[{', '.join(map(_spelled, values))}]"
 

@@ -4,13 +4,11 @@ from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Any, cast
 
-import numpy as np
-
 from okmflow.cluster import Assignment, OnlineCluster
 from okmflow.plugin import PipelineError
 from okmflow.prepare import Cells, PreparedCluster
 
-from .arrays import Floats
+from .arrays import Floats, joined
 from .changes import has_other_k
 from .features.raw import nothing_to_use
 from .keys import Groups
@@ -50,7 +48,7 @@ class PreparedModels(Models):
             is_weightless = weights is not None and not weights.any()
             model = self._copy_of(key) if is_weightless else self._to_change(key)
             parts.append(model.update(cells, weights))
-        return _joined(parts)
+        return joined(parts)
 
     def study(self, groups: Groups) -> None:
         for key, cells, weights in _each(groups):
@@ -59,7 +57,7 @@ class PreparedModels(Models):
 
     def predict(self, groups: Groups) -> Assignment:
         pairs = ((self.by_key[key], cells) for key, cells, _ in _each(groups))
-        return _joined([each.predict(rows, are_learned=self.options.learn) for each, rows in pairs])
+        return joined([each.predict(rows, are_learned=self.options.learn) for each, rows in pairs])
 
     def findings(self) -> bytes:
         self.pin_changed()
@@ -118,11 +116,3 @@ def _each(groups: Groups) -> Iterator[tuple[str, Any, Floats | None]]:
     for key, (start, end) in zip(groups.keys, pairwise(groups.bounds.tolist()), strict=True):
         weights = None if groups.weights is None else groups.weights[start:end]
         yield key, groups.rows[start:end], weights
-
-
-def _joined(parts: list[Assignment]) -> Assignment:
-    return (
-        parts[0]
-        if len(parts) == 1
-        else type(parts[0])._make(map(np.concatenate, zip(*parts, strict=True)))
-    )

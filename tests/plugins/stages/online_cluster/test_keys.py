@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 import pytest
 
 from okmflow import PipelineError, RunError
+from okmflow_plugins.stages.online_cluster.keys import group_rows
 from tests.plugins.stages.online_cluster.driver import ADDED, Driver, blobs, pieces
 
 
@@ -124,3 +125,21 @@ def test_a_missing_or_unknown_key_lists_the_keys():
 def test_a_key_cannot_be_a_list():
     with pytest.raises(RunError, match="'a' holds lists"):
         Driver(by="a").label(with_keys([["p"], ["q"]]))
+
+
+@pytest.mark.parametrize("count", [1, 256, 257, 65_536, 65_537])
+@pytest.mark.parametrize("order", "CF")
+def test_rows_are_grouped_in_order_for_any_number_of_keys(count, order):
+    draws = np.random.default_rng(0)
+    rows, codes = (
+        np.asarray(draws.random((30_000, 3)), order=order),
+        draws.integers(count, size=30_000),
+    )
+    codes[0] = count - 1
+    for usable in np.ones(30_000, bool), rows[:, 0] < 0.9:
+        groups = group_rows(rows, usable, list(map(str, range(count))), codes)
+        places = sorted(np.flatnonzero(usable).tolist(), key=codes.__getitem__)
+        assert groups.places.tolist() == places
+        assert np.array_equal(groups.rows, rows[places])
+        keys = np.repeat(list(map(int, groups.keys)), np.diff(groups.bounds))
+        assert np.array_equal(keys, codes[places])

@@ -10,7 +10,6 @@ choice does not depend on when it is made:
 - the rows of the highest loss began the clusters that have hardly any other.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -51,10 +50,6 @@ class RowFacts(NamedTuple):
     novelty: Floats
     holes: NDArray[np.uint8]
     """Under `prepare`, how many values it lacks, plus a constant. Otherwise 0."""
-
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, places: Integers) -> Self:
         return type(self)._make(values[places] for values in self)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from okmflow_plugins.stages.online_cluster.arrays import Integers, to_arrow
+from okmflow_plugins.stages.online_cluster.arrays import Integers, joined, to_arrow
 
 from .candidates import RowFacts
 from .cells import taken_rows
@@ -42,8 +42,6 @@ def one_for_each_schema(chunks: Iterable[KeptRows]) -> list[KeptRows]:
     for chunk in chunks:
         alike.setdefault(chunk.batch.schema, []).append(chunk)
     return [
-        KeptRows(
-            RowFacts.joined([c.facts for c in same]), pa.concat_batches([c.batch for c in same])
-        )
+        KeptRows(joined([c.facts for c in same]), pa.concat_batches([c.batch for c in same]))
         for same in alike.values()
     ]

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from okmflow.cluster import Assignment
 from okmflow.prepare import FIRST_ROWS, PreparedCluster
-from okmflow_plugins.stages.online_cluster.arrays import Integers
+from okmflow_plugins.stages.online_cluster.arrays import Integers, joined
 from okmflow_plugins.stages.online_cluster.keys import Groups
 from okmflow_plugins.stages.online_cluster.models import Models
 from okmflow_plugins.stages.online_cluster.packing import pack, under, unpack
@@ -98,7 +98,8 @@ class TypicalRows:
         if is_prepared and self._options.learn:
             facts = with_lasting_ids(facts)
         if 2 * len(at) < len(batch):  # so that many batches can wait in little memory
-            batch, places = trimmed(batch, places, self._needed()), np.arange(len(at))
+            rising, places = _ranked(places, len(batch))  # the quickest order to copy them in
+            batch = trimmed(batch, rising, self._needed())
         self._waiting.append(_Waiting(facts, batch, places))
         self._waiting_rows += len(at)
         self._waiting_bytes += batch.get_total_buffer_size()
@@ -186,7 +187,7 @@ class TypicalRows:
         bounds = np.cumsum([0, *(len(facts.row) for facts in parts)])
         if not bounds[-1]:
             return
-        chosen = self._chosen(RowFacts.joined(parts))
+        chosen = self._chosen(joined(parts))
         spans = zip(bounds, pairwise(np.searchsorted(chosen, bounds)), strict=False)
         picks = [chosen[first:last] - start for start, (first, last) in spans]
         chunks = [old.take(at) for old, at in zip(self._kept, picks, strict=False) if len(at)]
@@ -209,6 +210,14 @@ class TypicalRows:
         else:
             is_chosen[nearest_to_centers(rows, model.center_ids)] = True
         return np.flatnonzero(is_chosen)
+
+
+def _ranked(places: Integers, count: int) -> tuple[Integers, Integers]:
+    """Distinct places below `count` in rising order, and where each stands in that order."""
+    is_taken, ranks = np.zeros(count, bool), np.empty(count, np.int32)
+    is_taken[places] = True
+    ranks[rising := np.flatnonzero(is_taken)] = np.arange(len(places))
+    return rising, ranks[places].astype(np.int64)
 
 
 def _labelled(chunk: KeptRows, label: Labeller) -> KeptRows:
