@@ -1,8 +1,6 @@
 """Excel workbooks as a registered format."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+import pyarrow as pa
 
 from okmflow.errors import missing_extra
 from okmflow.formats.indexed import IndexedFormat
@@ -10,9 +8,6 @@ from okmflow.formats.random_access import RowGroups
 from okmflow.formats.text.limits import Unreadable
 from okmflow.formats.zip.format import OFFICE_PARTS, ZipFormat, first_entry
 from okmflow.plugin import hookimpl
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 
 class ExcelFormat(IndexedFormat):

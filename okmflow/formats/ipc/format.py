@@ -1,15 +1,10 @@
 """Arrow IPC as a registered format."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+import pyarrow as pa
 
 from okmflow.formats.indexed import IndexedFormat
 from okmflow.formats.random_access import RowGroups
 from okmflow.plugin import hookimpl
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 
 class ArrowFormat(IndexedFormat):

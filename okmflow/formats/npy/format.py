@@ -1,18 +1,14 @@
 """NumPy's two kinds of file as registered formats."""
 
-from __future__ import annotations
+from typing import Any
 
-from typing import TYPE_CHECKING, Any
-
+import pyarrow as pa
 from pydantic import Field
 
 from okmflow.formats.indexed import IndexedFormat
 from okmflow.formats.random_access import RowGroups
 from okmflow.formats.zip.format import ZipFormat, first_entry
 from okmflow.plugin import Options, hookimpl
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 
 class NpyOptions(Options):

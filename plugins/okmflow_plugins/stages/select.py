@@ -1,16 +1,10 @@
 """The `select` stage."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
+import pyarrow as pa
 from pydantic import Field
 
 from okmflow.plugin import Options, Stage, hookimpl
 from okmflow.tables import ColumnLookup, select_columns
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 
 class SelectOptions(Options):
