@@ -1,9 +1,10 @@
-"""How a message names an option: as a key of a pipeline file, or as a command's flag."""
+"""How a message names things: an option, as a key or as a flag; a count; and a list."""
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 Speller = Callable[[str, str | None], str | None]
 """Given an option and its value as text, spells them, or returns None if it has no such flag."""
@@ -33,7 +34,7 @@ def spell_option(name: str, value: str | list[str] | None = None) -> str:
         >>> print(spell_option("exclude", ["id", "a, b"]))
         `exclude: [id, "a, b"]`
     """
-    text = ", ".join(map(_listed, value)) if isinstance(value, list) else value
+    text = ", ".join(map(_as_item, value)) if isinstance(value, list) else value
     if _spellers and (spelled := _spellers[-1](name, text)):
         return spelled
     if text is None:
@@ -60,5 +61,15 @@ def is_punctuation(text: str) -> bool:
     return not re.search(r"\w", text)
 
 
-def _listed(name: str) -> str:
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def listed(items: Sequence[Any], most: int = 5, show: Callable[[Any], str] = str) -> str:
+    """The first few, and how many more there are."""
+    more = len(items) - most
+    return ", ".join(map(show, items[:most])) + f" and {more:,} more" * (more > 0)
+
+
+def _as_item(name: str) -> str:
     return name if _PLAIN_NAME.fullmatch(name) else json.dumps(name, ensure_ascii=False)

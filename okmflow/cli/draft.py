@@ -16,9 +16,10 @@ from okmflow.config import load
 from okmflow.engine.offline import open_offline
 from okmflow.errors import PipelineError
 from okmflow.exploration.job import ExploringJob, apart_from
-from okmflow.exploration.overview import Overview, listed
+from okmflow.exploration.overview import Overview
 from okmflow.prepare import FIRST_ROWS, Cells, Column, PreparedCluster
 from okmflow.prepare.preparation import ASKED, TOO_FEW
+from okmflow.spelling import listed
 from okmflow.storage import is_url
 from okmflow.tables import printable
 

@@ -16,6 +16,7 @@ from okmflow.engine.offline import open_offline
 from okmflow.errors import PipelineError
 from okmflow.explain.contrast import Contrast
 from okmflow.plugin import ClusteringStage
+from okmflow.spelling import listed
 from okmflow.tables import printable
 
 _MOST_LISTED = 20
@@ -87,8 +88,7 @@ def _lines(state: dict[str, Any], tables: dict[str, ClusterTable]) -> Iterator[s
 
 def _fact(value: object) -> str:
     if isinstance(value, list):
-        more = f" and {len(value) - _MOST_LISTED:,} more" if len(value) > _MOST_LISTED else ""
-        return ", ".join(map(_fact, value[:_MOST_LISTED])) + more
+        return listed(value, _MOST_LISTED, _fact)
     if isinstance(value, dict) and "runners_up" in value:
         others = ", ".join(f"{each['k']} ({each['score']:.2f})" for each in value["runners_up"])
         text = f"{value['k']} (score {value['score']:.2f})" + (

@@ -7,6 +7,7 @@ import sys
 from datetime import UTC, datetime
 from typing import Literal
 
+from okmflow.spelling import counted
 from okmflow.tables import printable
 
 LogFormat = Literal["text", "json"]
@@ -53,4 +54,4 @@ def log_to_stderr(log_format: LogFormat) -> None:
 
 
 def rows(count: int) -> str:
-    return "1 row" if count == 1 else f"{count:,} rows"
+    return counted(count, "row")

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from okmflow.errors import PipelineError
 from okmflow.formats.arrow.arrays import unique_names
-from okmflow.prepare.cells import arrow_of
+from okmflow.tables.constants import arrow_of
 
 
 class ArrowFrame:

@@ -9,6 +9,7 @@ from okmflow.cluster import KChoice
 from okmflow.explain import ClusterProfile
 from okmflow.plugin import StrangeRow, Summary
 from okmflow.prepare import Column, PreparedCluster
+from okmflow.spelling import counted, listed
 from okmflow.tables import printable
 
 from .tally import Row
@@ -86,18 +87,18 @@ class Overview:
         kinds, summary = list(self.kinds.values()), self.summary
         used = len(kinds) - kinds.count("ignore")
         about_rows = (
-            f"{_counted(self.rows, 'row')} in {_counted(len(self.profiles), 'cluster')}, "
-            f"by {used:,} of {_counted(len(kinds), 'column')}."
+            f"{counted(self.rows, 'row')} in {counted(len(self.profiles), 'cluster')}, "
+            f"by {used:,} of {counted(len(kinds), 'column')}."
         )
         if summary.rows_unlabelled:
             about_rows += (
-                f" No label for {_counted(summary.rows_unlabelled, 'row')} without a value."
+                f" No label for {counted(summary.rows_unlabelled, 'row')} without a value."
             )
         if summary.rows_rejected:
-            about_rows += f" Rejected {_counted(summary.rows_rejected, 'more row')}."
+            about_rows += f" Rejected {counted(summary.rows_rejected, 'more row')}."
         if self._texts_cut:
             about_rows += (
-                f" The model read only the start of {_counted(self._texts_cut, 'long text')}."
+                f" The model read only the start of {counted(self._texts_cut, 'long text')}."
             )
         if self.hint:
             about_rows += printable(f" {self.hint}")
@@ -178,10 +179,6 @@ class Overview:
         )
 
 
-def listed(names: list[str], most: int) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
-
-
 def percent(share: float) -> str:
     return "<1%" if 0 < share < 0.005 else f"{share:.0%}"
 
@@ -189,10 +186,6 @@ def percent(share: float) -> str:
 def _quoted(text: str) -> str:
     line = " ".join(text.split())
     return f'"{printable(line[:_LONGEST_QUOTE])}{"…" * (len(line) > _LONGEST_QUOTE)}"'
-
-
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
 
 
 def _size(profile: ClusterProfile) -> float:

@@ -6,7 +6,9 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from .overview import CLUSTER_HEADINGS, STRANGE_HEADINGS, Overview, listed, percent
+from okmflow.spelling import listed
+
+from .overview import CLUSTER_HEADINGS, STRANGE_HEADINGS, Overview, percent
 
 _GAP = "  "
 _NARROWEST = 20  # for the last cell of a line, however small the screen

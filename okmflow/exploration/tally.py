@@ -16,8 +16,8 @@ from okmflow.formats.arrow.arrays import named_columns
 from okmflow.formats.arrow.values import json_objects
 from okmflow.prepare import Cells, Column, PreparedCluster
 from okmflow.prepare.block import Block
-from okmflow.prepare.cells import arrow_of
 from okmflow.tables import find_column, to_numbers
+from okmflow.tables.constants import arrow_of
 from okmflow.tables.numbers import as_floats
 
 Row = dict[str, Any]

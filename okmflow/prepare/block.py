@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from okmflow.cluster.results import FloatArray, IntArray
+from okmflow.tables.constants import arrow_of
 from okmflow.tables.numbers import as_floats
 
-from .cells import FORMS, Form, arrow_of
+from .cells import FORMS, Form
 
 
 class Block(NamedTuple):

@@ -23,6 +23,7 @@ from okmflow.tables import (
     to_numbers,
     to_vectors,
 )
+from okmflow.tables.constants import arrow_of
 from okmflow.tables.numbers import as_floats
 
 Form = Literal["numbers", "texts", "vectors"]
@@ -176,12 +177,6 @@ def _vectors(field: pa.Field, column: pa.Array) -> pa.Array | None:
 
 
 _CONVERTERS = {"numbers": _numbers, "texts": _texts, "vectors": _vectors}
-
-
-def arrow_of(values: NDArray[Any]) -> pa.Array:
-    """Without a copy, and without the import of pandas that `pa.array` causes."""
-    buffers = [None, pa.py_buffer(np.ascontiguousarray(values))]
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
 def finite(numbers: FloatArray) -> FloatArray:

@@ -11,10 +11,11 @@ import numpy as np
 
 from okmflow.cluster.results import FloatArray
 from okmflow.tables import is_missing, looks_like_id, to_vectors
+from okmflow.tables.constants import arrow_of
 from okmflow.tables.numbers import as_floats
 
 from .block import Block
-from .cells import arrow_of, finite
+from .cells import finite
 from .column import Kind
 from .encoders import CategoryEncoder, CodedLevels, ColumnEncoder, NumberEncoder, VectorEncoder
 

@@ -9,7 +9,10 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view())
 BYTES_TYPES = (pa.binary(), pa.large_binary(), pa.binary_view())
@@ -47,6 +50,18 @@ def scalar_of(value: str | bool | int | float) -> pa.Scalar:
         [11, 12]
     """
     return array_of([value])[0]
+
+
+def arrow_of(values: NDArray[Any]) -> pa.Array:
+    """The same of a NumPy array of numbers, without a copy."""
+    return _from_buffers(
+        pa.from_numpy_dtype(values.dtype), len(values), np.ascontiguousarray(values)
+    )
+
+
+def null_unless(keep: pa.Array, array: pa.Array) -> pa.Array:
+    """The array, with nulls wherever `keep` is not true."""
+    return pc.if_else(keep, array, pa.nulls(1, array.type)[0])
 
 
 def _from_buffers(data_type: pa.DataType, length: int, *buffers: object) -> pa.Array:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from okmflow.errors import PipelineError
 from okmflow.tables.columns import ColumnLookup
-from okmflow.tables.constants import scalar_of
+from okmflow.tables.constants import null_unless, scalar_of
 from okmflow.tables.numbers import is_missing
 from okmflow.tables.operands import (
     Operand,
@@ -24,7 +24,6 @@ from okmflow.tables.operands import (
     column_operand,
     literal_operand,
     long_ids,
-    null_unless,
 )
 from okmflow.tables.syntax import Literal, Name, Node, Operation, Value, walk
 

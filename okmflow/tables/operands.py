@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from okmflow.errors import PipelineError
-from okmflow.tables.constants import BYTES_TYPES, array_of, scalar_of
+from okmflow.tables.constants import BYTES_TYPES, array_of, null_unless, scalar_of
 from okmflow.tables.numbers import to_numbers
 
 Kind = Literal["null", "boolean", "number", "text", "moment", "time of day", "other"]
@@ -70,11 +70,6 @@ def literal_operand(values: Sequence[Any]) -> Operand:
         return Operand(array_of(values))
     except OverflowError:
         return Operand(_wholes(values))
-
-
-def null_unless(keep: pa.Array, array: pa.Array) -> pa.Array:
-    """The array, with nulls wherever `keep` is not true."""
-    return pc.if_else(keep, array, pa.nulls(1, array.type)[0])
 
 
 def as_floats(operand: Operand) -> pa.Array:

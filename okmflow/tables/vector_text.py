@@ -10,6 +10,8 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from okmflow.tables.constants import null_unless
+
 _CONSTRUCTOR = (
     r"(?i)\b(?:(?:np\.|numpy\.)?(?:array|(?:float|u?int)\d+)|tensor|densevector|decimal|list|c)"
     r"([(\[])"
@@ -89,4 +91,4 @@ def _any_match(cells: pa.Array, pattern: str) -> bool:
 
 
 def _only(cells: pa.Array, rows: pa.Array) -> pa.Array:
-    return pc.if_else(rows, cells, pa.nulls(len(cells), cells.type)) if rows.false_count else cells
+    return null_unless(rows, cells) if rows.false_count else cells

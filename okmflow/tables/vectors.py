@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from okmflow.tables import vector_text
+from okmflow.tables.constants import TEXT_TYPES
 from okmflow.tables.numbers import as_floats, to_numbers
 
 Floats = NDArray[np.float64]
@@ -22,7 +23,6 @@ _LISTS = (
     pa.ListViewType,
     pa.LargeListViewType,
 )
-_TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _SPARSE_FIELDS = {"size", "indices", "values"}
 
 
@@ -73,7 +73,7 @@ def to_vectors(column: pa.Array) -> Vectors | None:
     if _is_spark_vector(column.type):
         size, indices, values = (pc.struct_field(column, n) for n in ("size", "indices", "values"))
         return _sparse(values, size, indices)
-    if column.type not in _TEXT:
+    if column.type not in TEXT_TYPES:
         return None
     parts = vector_text.split(column)
     return _dense(parts.values) if parts.sizes is None else _sparse(*parts)
@@ -139,7 +139,7 @@ def is_abbreviated(column: pa.Array) -> bool:
         True
     """
     column = _stored(column)
-    return column.type in _TEXT and vector_text.is_abbreviated(column)
+    return column.type in TEXT_TYPES and vector_text.is_abbreviated(column)
 
 
 def _stored(column: pa.Array) -> pa.Array:

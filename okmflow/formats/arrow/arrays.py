@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from okmflow.tables.constants import BYTES_TYPES, TEXT_TYPES, array_of, scalar_of
+from okmflow.tables.constants import BYTES_TYPES, TEXT_TYPES, array_of, null_unless, scalar_of
 
 STAND_IN_COLUMN = "column_1"
 """Holds the nulls of rows that are all `{}`, as Parquet and CSV have no rows without a column."""
@@ -93,7 +93,7 @@ def map_values(function: Callable[[Any], str], array: pa.Array) -> pa.Array:
     if not len(array):
         return pa.nulls(0, pa.string())
     texts = array_of(["" if value is None else function(value) for value in array.to_pylist()])
-    return pc.if_else(array.is_valid(), texts, pa.nulls(1, pa.string())[0])
+    return null_unless(array.is_valid(), texts)
 
 
 def mended(texts: pa.Array, where: pa.Array, mend: Callable[[pa.Array], pa.Array]) -> pa.Array:
@@ -102,11 +102,3 @@ def mended(texts: pa.Array, where: pa.Array, mend: Callable[[pa.Array], pa.Array
         return texts
     where = pc.coalesce(where, scalar_of(False))
     return pc.replace_with_mask(texts, where, mend(texts.filter(where)))
-
-
-def concatenated(texts: pa.Array) -> bytes:
-    """All the texts, of which none is null, end to end as UTF-8."""
-    _, offsets, data = texts.buffers()
-    bounds = memoryview(offsets).cast("i")
-    start, end = bounds[texts.offset], bounds[texts.offset + len(texts)]
-    return bytes(data[start:end])

@@ -24,6 +24,7 @@ from okmflow.formats.arrow.arrays import (
     unique_names,
 )
 from okmflow.tables import scalar_of
+from okmflow.tables.constants import null_unless
 
 # Beyond what JSON demands, these include whatever could drive a terminal or pass for a line end.
 _CONTROLS = "\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069"
@@ -141,7 +142,7 @@ def _nested_text(array: pa.Array) -> pa.Array:
         offsets, items = list_parts(array)
         lists = pa.ListArray.from_arrays(offsets, json_of(items))
         texts = joined("[", pc.binary_join(lists, scalar_of(",")), "]")
-    return pc.if_else(array.is_valid(), texts, pa.nulls(1, pa.string())[0])
+    return null_unless(array.is_valid(), texts)
 
 
 def _escaped(texts: pa.Array) -> pa.Array:

@@ -22,6 +22,7 @@ from okmflow.formats.text.arrays import (
 )
 from okmflow.formats.text.types import BARE_EXPONENTS, EXACT, Kind, arrow_type, join
 from okmflow.tables import is_missing, to_numbers
+from okmflow.tables.constants import null_unless
 
 _KINDS = ("empty", "gaps", "bool", "int", "long", "power", "code", "float", "text")
 _ZERO, _PLUS, _MINUS, _POINT, _COMMA = b"0+-.,"
@@ -110,7 +111,7 @@ class TextCells:
             return self._whole_numbers.slice(start, stop - start)
         if kind == "bool":
             if not self._are_bools:
-                cells = _only(cells, to_mask(_matches(cells, "(?i)^(?:true|false|0|1)$")))
+                cells = null_unless(_matches(cells, "(?i)^(?:true|false|0|1)$"), cells)
             return cells.cast(pa.bool_())
         if kind in ("date", "timestamp"):
             return read_times(cells, str(kind))
@@ -207,7 +208,3 @@ def read_times(cells: pa.Array, kind: str) -> pa.Array:
 
 def _matches(cells: pa.Array, pattern: str) -> pa.Array:
     return pc.match_substring_regex(cells, pattern)
-
-
-def _only(cells: pa.Array, rows: Mask) -> pa.Array:
-    return pc.if_else(from_mask(rows), cells, pa.nulls(len(cells), cells.type))

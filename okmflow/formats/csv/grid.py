@@ -19,7 +19,7 @@ from okmflow.formats.text.arrays import (
     Indices,
     Mask,
     bitmap,
-    characters,
+    concatenated,
     from_mask,
     strings,
     to_mask,
@@ -28,6 +28,7 @@ from okmflow.formats.text.layout import Layout
 from okmflow.formats.text.limits import CSV_COLUMNS, RECORD_BYTES, size
 from okmflow.formats.text.records import SKIPPED, Records
 from okmflow.plugin import spell_option
+from okmflow.tables.constants import arrow_of
 
 _SPACE, _CR, _LF = b" \r\n"
 _BOM = "\ufeff".encode()
@@ -57,9 +58,8 @@ class Grid:
         good, columns = np.concatenate((self.good, other.good)), self.columns
         if len(other.good):
             order = np.argsort(good, kind="stable")
-            rows = pa.Array.from_buffers(pa.int64(), len(order), [None, pa.py_buffer(order)])
             pairs = zip(columns, other.columns, strict=True)
-            good, columns = good[order], [pa.concat_arrays(pair).take(rows) for pair in pairs]
+            good, columns = good[order], [pa.concat_arrays(p).take(arrow_of(order)) for p in pairs]
         return type(self)(columns, good, sorted(self.bad + other.bad))
 
 
@@ -87,8 +87,7 @@ def _read_mixed(records: Records, layout: Layout) -> Grid | None:
         is_regular[list(records.faults)] = False
         if 4 * is_regular.sum() < len(records):
             continue
-        data, bounds = characters(lines.filter(from_mask(is_regular)))
-        text = data[: bounds[-1]].tobytes()
+        text = concatenated(lines.filter(from_mask(is_regular)))
         if regular := _read_regular(text, np.flatnonzero(is_regular), count, layout):
             return regular.merged(_read_irregular(records, np.flatnonzero(~is_regular), layout))
     return None

@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 
 from okmflow.formats.arrow.arrays import (
     STAND_IN_COLUMN,
-    concatenated,
     is_number,
     joined,
     map_values,
@@ -21,6 +20,7 @@ from okmflow.formats.arrow.arrays import (
 )
 from okmflow.formats.arrow.values import text_of
 from okmflow.formats.contract import Encoder, Output
+from okmflow.formats.text.arrays import concatenated
 from okmflow.tables import array_of, printable, scalar_of
 
 _FORMULA = r"^[\t\r]|^\s*[-+=@＝＋－＠]"

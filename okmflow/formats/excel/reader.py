@@ -12,12 +12,13 @@ from okmflow.formats.excel.sheet import Sheet
 from okmflow.formats.excel.workbook import SheetEntry, Workbook
 from okmflow.formats.random_access import RowGroups, length
 from okmflow.formats.text.detection import detect
-from okmflow.formats.text.embedded import EmbeddedText, listed
+from okmflow.formats.text.embedded import EmbeddedText
 from okmflow.formats.text.layout import Layout
 from okmflow.formats.text.limits import Unreadable
 from okmflow.formats.text.options import ReadOptions
 from okmflow.formats.text.types import Types
 from okmflow.plugin import Reject, spell_option
+from okmflow.spelling import counted, listed
 
 _DIALECT = {
     "format": "csv",
@@ -51,7 +52,9 @@ class SheetRowGroups(RowGroups):
             self._plan()
             others = [each.name for each in workbook.sheets if each.part and each != entry]
             if others and wanted is None:
-                self.remark += f"; left out {listed(others)} ({spell_option('sheet')} chooses one)"
+                self.remark += (
+                    f"; left out {listed(others, show=repr)} ({spell_option('sheet')} chooses one)"
+                )
         # A title may stand in a column that the table does not use.
         self._unused = {
             name
@@ -77,7 +80,7 @@ class SheetRowGroups(RowGroups):
         self.remark += ", decimal commas in text" * (sheet.decimal == ",")
         self.remark += f", {self._skipped}" * bool(self._skipped)
         if errors := sheet.blanks["error"]:
-            self.remark += f", {errors:,} error cell{'s' * (errors != 1)} read as missing"
+            self.remark += f", {counted(errors, 'error cell')} read as missing"
         if formulas := sheet.blanks["formula"]:
             self.warnings = [
                 *self.warnings,

@@ -2,13 +2,14 @@
 
 import pyarrow as pa
 
-from okmflow.formats.arrow.arrays import concatenated, named_columns, slices
+from okmflow.formats.arrow.arrays import named_columns, slices
 from okmflow.formats.arrow.values import json_objects
 from okmflow.formats.contract import Encoder, Output
 from okmflow.formats.json.detection import JSON_LINES_SUFFIXES, detect_json
 from okmflow.formats.json.elements import ElementSplitter
 from okmflow.formats.json.parser import JsonParser
 from okmflow.formats.json.wrappers import WrapperSplitter, unwrap_lines
+from okmflow.formats.text.arrays import concatenated
 from okmflow.formats.text.format import Regrouper, TextFormat
 from okmflow.formats.text.layout import Layout, Position
 from okmflow.formats.text.options import ReadOptions

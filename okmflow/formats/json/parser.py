@@ -1,7 +1,7 @@
 """JSON records to typed rows: Arrow reads the stretches that fit their types, Python the rest."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -97,16 +97,11 @@ def _read_respelled(records: Records, start: int, types: Types) -> Rows | None:
     """Arrow takes no number in quotes, nor a bare one in a column that a stray word made text."""
     if len(records) < _WORTH_RESPELLING or records.faults or not types:
         return None
-    lines = strings(records.text, records.bounds)
     try:
-        for pattern, replacement in patterns.json_respellings(types):
-            lines = pc.replace_substring_regex(lines, pattern, replacement)
+        respelled = records.rewritten(patterns.json_respellings(types))
     except pa.ArrowInvalid:  # too large for RE2
         return None
-    data, bounds = characters(lines)
-    if (text := data[: bounds[-1]].tobytes()) == records.text:
-        return None
-    return _read_fitting(replace(records, text=text, bounds=bounds.astype(np.int64)), start, types)
+    return None if respelled is records else _read_fitting(respelled, start, types)
 
 
 def _read_fitting(records: Records, start: int, types: Types) -> Rows | None:

@@ -10,10 +10,10 @@ from okmflow.formats.indexed import grouped
 from okmflow.formats.npy.array import StoredArray
 from okmflow.formats.parquet.reader import rows_that_fit
 from okmflow.formats.random_access import FileCursor, RowGroups
-from okmflow.formats.text.embedded import listed
 from okmflow.formats.text.limits import RECORD_BYTES, Unreadable, size
 from okmflow.formats.zip.archive import Archive
 from okmflow.plugin import spell_option, suggest
+from okmflow.spelling import listed
 
 _MOST_ARRAYS = 1_024
 
@@ -71,9 +71,9 @@ def open_npz(file: pa.NativeFile, vector: bool | None, wanted: Sequence[str] | N
             arrays[name] = StoredArray(archive.open(entry), entry.file_size, name, vector)
     columns = {name: array for name, array in arrays.items() if array.shape}
     if len({array.shape[0] for array in columns.values()}) > 1:
-        shapes = listed([f"{name} {array.shape}" for name, array in columns.items()])
+        shapes = listed([f"{name} {array.shape}" for name, array in columns.items()], show=repr)
         raise Unreadable(f"has arrays of different lengths: {shapes}. {choose}")
     groups = ArrayRowGroups(list(columns.values()), file.size(), can_jump=False)
     if single := [name for name in arrays if name not in columns]:
-        groups.remark = f"left out, as single values: {listed(single)}"
+        groups.remark = f"left out, as single values: {listed(single, show=repr)}"
     return groups

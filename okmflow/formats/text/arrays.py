@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from okmflow.tables import is_missing
+from okmflow.tables.constants import arrow_of
 
 Indices: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -44,8 +45,7 @@ def matching(text: bytes, bounds: Indices, places: Indices, pattern: str) -> Ind
         return places
     parts = strings(text, bounds)
     if len(places) < len(parts):
-        buffers = [None, pa.py_buffer(places.astype(np.int64))]
-        parts = parts.take(pa.Array.from_buffers(pa.int64(), len(places), buffers))
+        parts = parts.take(arrow_of(places))
     return places[to_mask(pc.match_substring_regex(parts, pattern))]
 
 
@@ -59,6 +59,12 @@ def characters(cells: pa.Array) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
     _, offsets, data = cells.buffers()
     bounds = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset)
     return np.frombuffer(data or b"", np.uint8), bounds
+
+
+def concatenated(cells: pa.Array) -> bytes:
+    """The cells of a text column end to end."""
+    data, bounds = characters(cells)
+    return data[bounds[0] : bounds[-1]].tobytes()
 
 
 def values(numbers: pa.Array, dtype: type[np.generic]) -> NDArray[Any]:

@@ -1,6 +1,6 @@
 """Text inside another file, such as an archive's entry, read as that file's batches and rejects."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import pyarrow as pa
@@ -10,9 +10,9 @@ from okmflow.formats.text.options import ReadOptions
 from okmflow.formats.text.reader import ParsedBatch, Reader
 from okmflow.formats.text.types import Types
 from okmflow.plugin import Reject
+from okmflow.spelling import counted
 
 _MOST_WARNINGS = 10
-_MOST_NAMES = 5
 
 
 class EmbeddedText:
@@ -31,7 +31,7 @@ class EmbeddedText:
 
     @property
     def remark(self) -> str:
-        lines = f"{self._skipped:,} line{'s' * (self._skipped != 1)}"
+        lines = counted(self._skipped, "line")
         return f"skipped {lines} of later headers and their titles" * bool(self._skipped)
 
     def read(
@@ -55,9 +55,3 @@ def _in_order(parsed: ParsedBatch) -> Iterator[pa.RecordBatch | Reject]:
         start = place
     if batch is not None and start < len(batch):
         yield batch.slice(start)
-
-
-def listed(names: Sequence[str]) -> str:
-    """The first few, for a message."""
-    more = len(names) - _MOST_NAMES
-    return ", ".join(map(repr, names[:_MOST_NAMES])) + f" and {more:,} more" * (more > 0)

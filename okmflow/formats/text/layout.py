@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 from okmflow.formats.csv.dialect import Dialect, dialect_of
 from okmflow.formats.csv.names import fold, name_columns, trailing_empty
 from okmflow.plugin import spell_option
+from okmflow.spelling import counted
 
 UTF8_OR_1252 = "utf-8|cp1252"
 """Not a codec: each line is UTF-8 if it is valid as that, and otherwise Windows-1252."""
@@ -118,9 +119,9 @@ class Layout:
             if self.decimal == ",":
                 facts.append("decimal commas")
         if (above := self.start.line - self.header) > 0:
-            facts.append(f"{above:,} line{'s' * (above != 1)} skipped at the top")
+            facts.append(f"{counted(above, 'line')} skipped at the top")
         if self.zeros:
-            facts.append(f"{self.zeros:,} NUL byte{'s' * (self.zeros != 1)} skipped")
+            facts.append(f"{counted(self.zeros, 'NUL byte')} skipped")
         if self.records:
             facts.append(f"rows from the array {'.'.join(self.records)!r}")
             facts[-1] += (

@@ -11,6 +11,7 @@ from okmflow.formats.text.layout import Layout, Position
 from okmflow.formats.text.limits import OVERSIZED_BYTES, RECORD_BYTES, size
 from okmflow.formats.text.padding import Gaps, trimmed
 from okmflow.formats.text.records import CUT_OFF, Records
+from okmflow.spelling import counted
 
 REMAINDER = "it is the rest of a line that an earlier run read before it was complete"
 _BEFORE_GAP = "a run of NUL bytes cuts it short"
@@ -78,7 +79,7 @@ class LineSplitter:
             mid_line=at.mid_line and is_last,
             warnings=(
                 *last.warnings,
-                f"skipped {gap:,} NUL byte{'s' * (gap != 1)} on line {at.line + (not at.mid_line)}",
+                f"skipped {counted(gap, 'NUL byte')} on line {at.line + (not at.mid_line)}",
             ),
         )
         self._at, self._pending = last.position(len(last)), bytearray()

@@ -7,10 +7,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-import pyarrow.compute as pc
-
-from okmflow.formats.text.arrays import characters, strings
 from okmflow.formats.text.encoding import unit_size, units
 from okmflow.formats.text.records import Records
 
@@ -60,14 +56,8 @@ class Gaps:
 
 def trimmed(lines: Records) -> Records:
     """Without the NULs that begin or end a line."""
-    if b"\0" not in lines.text:
-        return lines
-    cut = pc.replace_substring_regex(strings(lines.text, lines.bounds), _AT_EDGES, r"\1")
-    data, bounds = characters(cut)
-    if bounds[-1] == len(lines.text):
-        return lines
-    text, warnings = data[: bounds[-1]].tobytes(), (*lines.warnings, _TRIMMED)
-    return replace(lines, text=text, bounds=bounds.astype(np.int64), warnings=warnings)
+    cut = lines.rewritten([(_AT_EDGES, r"\1")]) if b"\0" in lines.text else lines
+    return lines if cut is lines else replace(cut, warnings=(*lines.warnings, _TRIMMED))
 
 
 class Squeezed:

@@ -1,6 +1,6 @@
 """What passes between the steps: splitters make `Records`, and parsers make `Rows` of those."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -8,8 +8,9 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from okmflow.formats.text.arrays import Indices
+from okmflow.formats.text.arrays import Indices, characters, strings
 from okmflow.formats.text.layout import Position
 from okmflow.formats.text.limits import RAW_CHARACTERS
 from okmflow.formats.text.types import Types
@@ -81,6 +82,17 @@ class Records:
             lines=self.lines[kept],
             faults={group: self.faults[index] for group, index in zip(groups, inside, strict=True)},
             mid_line=self.mid_line and last == len(self),
+        )
+
+    def rewritten(self, substitutions: Iterable[tuple[str, str]]) -> Self:
+        """With each RE2 pattern replaced in each record. They are the same object if none is."""
+        cells = strings(self.text, self.bounds)
+        for pattern, replacement in substitutions:
+            cells = pc.replace_substring_regex(cells, pattern, replacement)
+        data, bounds = characters(cells)
+        text = data[: bounds[-1]].tobytes()
+        return (
+            self if text == self.text else replace(self, text=text, bounds=bounds.astype(np.int64))
         )
 
     def in_parts(self, work: Callable[[memoryview], T]) -> list[T]:

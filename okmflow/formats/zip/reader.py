@@ -17,13 +17,14 @@ from okmflow.formats.indexed import grouped
 from okmflow.formats.npy.format import NpyFormat
 from okmflow.formats.random_access import RandomAccessFormat, RowGroups, length
 from okmflow.formats.text.detection import detect
-from okmflow.formats.text.embedded import EmbeddedText, listed
+from okmflow.formats.text.embedded import EmbeddedText
 from okmflow.formats.text.limits import Unreadable, check_unpacked
 from okmflow.formats.text.options import ReadOptions
 from okmflow.formats.text.types import Types
 from okmflow.formats.zip.archive import Archive
 from okmflow.formats.zip.format import ZipFormat
 from okmflow.plugin import Reject
+from okmflow.spelling import counted, listed
 
 _CHUNK_BYTES = 2**20
 _NO_TABLE = re.compile(
@@ -71,10 +72,9 @@ class ZipRowGroups(RowGroups):
                 self._rows[-1] += length(item)
                 if not isinstance(item, Reject):
                     self._names |= dict.fromkeys(item.schema.names)
-        count = len(self._entries)
-        remarks = [f"{count:,} table{'s' * (count != 1)}", self._first, self._text.remark]
+        remarks = [counted(len(self._entries), "table"), self._first, self._text.remark]
         if skipped:
-            remarks.append(f"{len(skipped):,} skipped as no table: {listed(skipped)}")
+            remarks.append(f"{len(skipped):,} skipped as no table: {listed(skipped, show=repr)}")
         self.remark = "; ".join(filter(None, remarks))
         self.warnings = self._text.warnings + self._warnings
         if not any(self._rows):
