@@ -1,70 +1,79 @@
 """The `delta` source with clustering and checkpoints, beside a bare script.
 
-    python -m tests.benchmarks.delta [--rows N]
+    python -m tests.benchmarks.delta
 
-Each run is a whole process, timed from its start.
+Each run is a whole process, timed from its start. It needs `minio` on the PATH.
 """
 
-import argparse
+import os
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from deltalake import write_deltalake
 
-from tests.benchmarks.measuring import print_table, run_process
+from tests.benchmarks.buckets import DELAY
+from tests.benchmarks.measuring import in_turns, print_table, run_process
 from tests.benchmarks.services import FEATURES, TURNS, job
+from tests.buckets import Proxy, environment, running_minio
 
 ROWS_PER_VERSION = 500_000
+# It leaves at once, since deltalake's threads can abort a Python that ends in the usual way.
 BARE = """
-import sys
+import os, sys
 from deltalake import DeltaTable
-batches = DeltaTable(sys.argv[1]).to_pyarrow_dataset().to_batches()
-assert sum(map(len, batches)) == int(sys.argv[2])
+table = DeltaTable(sys.argv[1], storage_options={"allow_http": "true"})
+os._exit(sum(map(len, table.to_pyarrow_dataset().to_batches())) != int(sys.argv[2]))
 """
 
 
-def write_table(path, rows):
-    draws = np.random.default_rng(0)
+def write_table(path, rows, files):
+    draws, each = np.random.default_rng(0), rows // files
+    keys = ["part"] if each < ROWS_PER_VERSION else None
     for start in range(0, rows, ROWS_PER_VERSION):
         ids = np.arange(start, min(start + ROWS_PER_VERSION, rows))
         values = draws.random((8, len(ids))) + np.outer(range(8), ids % 8)
         table = pa.table([ids, *values], names=["id", *FEATURES])
-        write_deltalake(path, table, mode="append")
+        table = table.append_column("part", pa.array(ids // each)) if keys else table
+        write_deltalake(
+            path, table, mode="append", partition_by=keys, storage_options={"allow_http": "true"}
+        )
     return {"type": "delta", "path": path}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=20_000_000)
-    rows = parser.parse_args().rows
-    with tempfile.TemporaryDirectory() as folder:
-        small = write_table(Path(folder, "small"), rows // 10)
-        large = write_table(Path(folder, "large"), rows)
-        job(small, rows // 10)  # compiles the kernels, if need be
-        tenth = job(small, rows // 10)
-        bare = sys.executable, "-c", BARE, large["path"], rows
-        turns = [(job(large, rows), run_process(*bare)) for _ in range(TURNS)]
-    ours, theirs = map(min, zip(*turns, strict=True))
-    print_table(
-        (f"{rows:,} rows", "rows a second", "share of the script's", "CPU seconds", "peak MB"),
-        [
-            (
-                name,
-                f"{count / run.seconds:,.0f}",
-                share,
-                f"{run.cpu:.1f}",
-                f"{run.memory / 1e6:.0f}",
-            )
-            for name, run, count, share in [
-                ("bare script", theirs, rows, ""),
-                ("okmflow", ours, rows, f"{theirs.seconds / ours.seconds:.0%}"),
-                ("okmflow, on a tenth of them", tenth, rows // 10, ""),
-            ]
-        ],
+def measure(title, place, rows, files):
+    small = write_table(f"{place}/{files}-small", rows // 10, files // 10)
+    large = write_table(f"{place}/{files}", rows, files)
+    bare = partial(run_process, sys.executable, "-c", BARE, large["path"], rows)
+    jobs = partial(job, small, rows // 10), partial(job, large, rows), bare
+    tenth, ours, theirs = map(min, in_turns(jobs, TURNS))
+    return (
+        f"{rows:,} rows in {files:,} files, {title}",
+        f"{rows / ours.seconds:,.0f}",
+        f"{rows / theirs.seconds:,.0f}",
+        f"{theirs.seconds / ours.seconds:.0%}",
+        f"{ours.cpu:.1f} and {theirs.cpu:.1f}",
+        f"{tenth.memory / 1e6:.0f} and {ours.memory / 1e6:.0f}",
     )
+
+
+def main():
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        running_minio(Path(folder)) as minio,
+        Proxy(minio.port, DELAY) as proxy,
+    ):
+        os.environ.update(environment(proxy.port))
+        lines = [
+            measure("on a disk", folder, 20_000_000, 40),
+            measure("on a disk", folder, 5_000_000, 5_000),
+            measure("in a bucket", minio.new_bucket(), 10_000_000, 200),
+        ]
+    header = "okmflow, rows a second", "bare script", "share of its speed", "CPU seconds of each"
+    print_table(("table", *header, "peak MB at a tenth and at all of the rows"), lines)
 
 
 if __name__ == "__main__":

@@ -39,6 +39,10 @@ class AddedFile:
     size: int = 0
     partition: dict[str, str | None] = field(default_factory=dict)
 
+    @property
+    def start(self) -> TablePosition:
+        return TablePosition(self.version, self.index, 0, self.is_snapshot)
+
 
 class DeltaLog:
     def __init__(

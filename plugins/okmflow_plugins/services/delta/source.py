@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from bisect import bisect
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Sequence
 from contextlib import aclosing, closing
 from dataclasses import asdict
@@ -18,7 +19,8 @@ from okmflow_plugins.services.delta.table import DeltaFolder
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from okmflow_plugins.services.delta.log import TablePosition
+    from okmflow_plugins.services.delta.log import AddedFile, TablePosition
+    from okmflow_plugins.services.delta.reading import Progress
 
 _POLL_SECONDS = 1
 
@@ -53,13 +55,13 @@ class DeltaSource(ReplayableSource[DeltaSourceOptions]):
 
     async def read(self) -> AsyncIterator[pa.RecordBatch]:
         while True:
-            shares = await self.plan()
-            for done, share in enumerate(shares):
-                async with aclosing(self.read_share(share)) as batches:
-                    async for batch in batches:
-                        yield batch
-                if self.finite:
-                    self.context.progress(done + 1, len(shares))
+            files = await self._unread()
+            starts = [file.start for file in files]
+            async with aclosing(self._read(files)) as batches:
+                async for batch in batches:
+                    if self.finite:
+                        self.context.progress(bisect(starts, self._position() or ()), len(files))
+                    yield batch
             if self.finite:
                 return
             has_news = False
@@ -68,6 +70,18 @@ class DeltaSource(ReplayableSource[DeltaSourceOptions]):
                 has_news = await run_sync(self._has_news)
 
     async def plan(self) -> Sequence[bytes]:
+        """One share, so that its files can be fetched ahead and joined."""
+        return [_share(files)] if (files := await self._unread()) else []
+
+    async def plan_for_workers(self) -> Sequence[bytes]:
+        return [_share([file]) for file in await self._unread()]
+
+    def read_share(self, share: bytes) -> AsyncIterator[pa.RecordBatch]:
+        from okmflow_plugins.services.delta.log import AddedFile
+
+        return self._read([AddedFile(**json.loads(line)) for line in share.splitlines()])
+
+    async def _unread(self) -> list[AddedFile]:
         from okmflow_plugins.services.delta.log import DeltaLog
 
         log = DeltaLog(self._folder, self.context.warn, self.options.skip_changes)
@@ -75,31 +89,20 @@ class DeltaSource(ReplayableSource[DeltaSourceOptions]):
         with self._folder.errors("read"):
             table, schema, files = await run_sync(log.unread, known, self._position())
         self.state.update(table=table.encode(), schema=schema.serialize().to_pybytes())
-        return [json.dumps(asdict(file)).encode() for file in files]
+        return files
 
-    async def read_share(self, share: bytes) -> AsyncGenerator[pa.RecordBatch, None]:
+    async def _read(self, files: Sequence[AddedFile]) -> AsyncGenerator[pa.RecordBatch, None]:
         import pyarrow as pa
 
-        from okmflow_plugins.services.delta.log import AddedFile, TablePosition
-        from okmflow_plugins.services.delta.reading import read_file
+        from okmflow_plugins.services.delta.reading import read_files
 
-        file, now = AddedFile(**json.loads(share)), self._position()
-        start = TablePosition(file.version, file.index, 0, file.is_snapshot)
-        if now and now[:2] > start[:2]:
-            return
-        rows = now.rows if now and now[:2] == start[:2] else 0
         schema = pa.ipc.read_schema(pa.py_buffer(self.state["schema"]))
-        if not file.path:
-            self.state["position"] = json.dumps(start).encode()
-            yield pa.RecordBatch.from_pylist([], schema)
-            return
-        with closing(read_file(self._folder, file, schema, rows)) as batches:
-            while (batch := await run_sync(self._next, batches)) is not None:
-                rows += batch.num_rows
-                self.state["position"] = json.dumps(start._replace(rows=rows)).encode()
-                yield batch
+        with closing(read_files(self._folder, files, schema, self._position())) as batches:
+            while progress := await run_sync(self._next, batches):
+                self.state["position"] = json.dumps(progress[1]).encode()
+                yield progress[0]
 
-    def _next(self, batches: Iterator[pa.RecordBatch]) -> pa.RecordBatch | None:
+    def _next(self, batches: Iterator[Progress]) -> Progress | None:
         with self._folder.errors("read"):
             return next(batches, None)
 
@@ -116,3 +119,7 @@ class DeltaSource(ReplayableSource[DeltaSourceOptions]):
         with self._folder.errors("read"):
             has = self._folder.has_version
             return has(position.version) or not has(position.version - 1)
+
+
+def _share(files: Sequence[AddedFile]) -> bytes:
+    return "\n".join(json.dumps(asdict(file)) for file in files).encode()

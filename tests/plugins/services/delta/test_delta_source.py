@@ -13,6 +13,8 @@ from deltalake import DeltaTable, write_deltalake
 import okmflow
 from okmflow import RunError
 from okmflow.plugin import Sink
+from okmflow.testing import check_source
+from okmflow_plugins.services.delta.source import DeltaSource
 
 
 @pytest.fixture
@@ -89,6 +91,31 @@ def test_partition_values_come_back_from_the_snapshot_and_from_the_log(read, tab
         data = pa.Table.from_pylist(rows)
         write_deltalake(table, data, mode="append", partition_by=list(values), **options)
         assert read(table) == rows
+
+
+@pytest.mark.parametrize("ahead", [2_000, 1 << 20], ids=["by ranges", "whole"])
+def test_objects_are_read_whole_or_by_ranges(read, bucket, proxy, monkeypatch, ahead):
+    monkeypatch.setattr("okmflow_plugins.services.delta.fetching._REQUEST_BYTES", 3_000)
+    monkeypatch.setattr("okmflow_plugins.services.delta.fetching._BYTES_AHEAD", ahead)
+    rows = pa.table({"n": range(6_000), "k": [n % 3 for n in range(6_000)]})
+    write_deltalake(
+        path := f"{bucket}/table", rows, partition_by="k", storage_options={"allow_http": "true"}
+    )
+    proxy.requests.clear()
+    assert read(path) == rows.to_pylist()
+    ranges = [(each.path, each.headers["range"]) for each in proxy.requests if "k%3D" in each.path]
+    assert len(ranges) > 9
+    assert ahead == 2_000 or len(set(ranges)) == len(ranges)
+
+
+def test_small_files_are_joined_and_a_stop_among_them_loses_nothing(read, table, monkeypatch):
+    monkeypatch.setattr("okmflow_plugins.services.delta.reading._LEAST_BATCH_BYTES", 40)
+    for number in range(12):
+        append(table, number, number + 100)
+    check_source(DeltaSource, {"path": str(table)})
+    batches = []
+    assert len(read(each=batches.append)) == 24
+    assert 1 < len(batches) <= 6
 
 
 def test_following_sees_a_new_version(read, table, monkeypatch):
