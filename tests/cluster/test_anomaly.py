@@ -172,6 +172,19 @@ def test_a_burst_is_flagged_to_its_end_wherever_it_starts(spread):
         assert rate(p[start:]) == 1
 
 
+def test_a_burst_among_usual_rows_is_flagged_and_is_learned_once_it_has_ended():
+    rows, model = groups(21_000), model_of()
+    rows[20_000:20_200:4] = with_burst(rows, 0)[:50]
+    assert rate(model.update(rows[:20_250]).anomaly_p[20_000:20_200:4]) == 1
+    assert 20_200 < model._detector.schedule.renewed_at < 20_250
+
+
+def test_a_young_model_is_slow_to_call_a_drift_one_in_a_thousand():
+    walks = np.random.default_rng(0).normal(size=(30, 192, 3)).cumsum(axis=1)
+    assert rate(np.array([model_of().update(rows).anomaly_p[64:] for rows in walks]), 0.001) < 0.02
+    assert model_of().update([*walks[0, :80], [0, 0, 1000]]).anomaly_p[-1] < 0.001
+
+
 @pytest.mark.parametrize("half_life", [None, 500])
 @pytest.mark.parametrize("new_groups", [1, 5])
 def test_a_lasting_change_stops_being_flagged(half_life, new_groups):

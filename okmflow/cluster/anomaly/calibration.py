@@ -13,6 +13,7 @@ from ..results import FloatArray, IntArray
 _TAIL_DETAIL = 32  # a row of the sample stands for itself, and one in so many of those above it
 _BULK_DETAIL = 128  # and for at most one in so many of all rows
 _FITTED_TAIL = 16
+_ROWS_PER_POWER = 64  # the first rows of a stream are often more alike than those to come
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -25,14 +26,15 @@ class Calibration(NamedTuple):
     """Beyond the highest score, p falls as this power of the score."""
 
     @classmethod
-    def of(cls, scores: FloatArray, weights: FloatArray) -> Self:
-        """The scores are falling."""
+    def of(cls, scores: FloatArray, weights: FloatArray, seen: int) -> Self:
+        """The scores are falling, and are a sample of `seen` rows."""
         above = weights.cumsum()
         # The next row is as likely to fall in any of the n + 1 gaps, so half a row is added.
         shares = np.append(above[::-1] + 0.5, min(weights[0], 1) / 2 + 0.5) / (above[-1] + 0.5)
         tail = np.log(scores[: min(_FITTED_TAIL, len(scores) // 4) + 1])
         hill = float((tail - tail[-1]).sum()) / max(len(tail) - 1, 1)
-        return cls(scores[::-1].copy(), shares, 1 / max(hill, 0.01))
+        steepest = min(max(seen / _ROWS_PER_POWER, 1), 100)
+        return cls(scores[::-1].copy(), shares, 1 / max(hill, 1 / steepest))
 
     def p(self, scores: FloatArray) -> FloatArray:
         places = self.scores.searchsorted(scores)

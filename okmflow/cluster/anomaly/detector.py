@@ -169,7 +169,7 @@ class Detector(ABC, Generic[Rows]):
             rows, numbers, scores = self._take(rows, kept), numbers[kept], scores[kept]
         self.pieces = [(rows, numbers, weights)]
         if in_summary and (seen >= _FEWEST_ROWS or is_last):
-            self.calibration = Calibration.of(scores, weights)
+            self.calibration = Calibration.of(scores, weights, seen)
         self.schedule.restart(weights.sum(), model.half_life)
 
     def estimate(self, model: "OnlineCluster") -> None:
@@ -189,7 +189,7 @@ class Detector(ABC, Generic[Rows]):
         own = np.full(len(weights), 1 / self.reference.rows)
         scores = np.sqrt(self.reference.squares(features, own))
         kept, weights = thinned(scores, weights, 0)
-        self.calibration = Calibration.of(scores[kept], weights)
+        self.calibration = Calibration.of(scores[kept], weights, state.header.n_seen)
         self.schedule.period = min(max(state.header.n_seen, _FEWEST_ROWS), _ESTIMATE_LASTS)
 
     def copy(self) -> Self:
