@@ -1,4 +1,4 @@
-"""How a message names things: an option, as a key or as a flag; a count; and a list."""
+"""How a message names things: an option, as a key or as a flag; a count; a list; a long name."""
 
 import json
 import re
@@ -69,6 +69,11 @@ def listed(items: Sequence[Any], most: int = 5, show: Callable[[Any], str] = str
     """The first few, and how many more there are."""
     more = len(items) - most
     return ", ".join(map(show, items[:most])) + f" and {more:,} more" * (more > 0)
+
+
+def shortened(text: str, longest: int = 60) -> str:
+    """A column's name or a level, cut with an ellipsis if it would swamp its sentence."""
+    return text if len(text) <= longest else f"{text[: longest - 1]}…"
 
 
 def _as_item(name: str) -> str:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from okmflow.prepare import Column
+from okmflow.spelling import shortened
 
 from .contrast import Contrast
 
@@ -13,7 +14,6 @@ SHORT_VECTOR = 4
 
 _YES, _NO = {"yes", "true"}, {"no", "false"}
 _PREDICATE = re.compile(r"(?i:is|has|was|can)(?![a-z])|.*[a-z]{3}ed$")
-_LONGEST_NAME = 60
 _COMMON = 0.1  # of all rows. That a cluster lacks a rarer level is no news.
 
 
@@ -31,15 +31,15 @@ def phrase(contrast: Contrast, index: int, feature: int, more_digits: int = 0) -
     inside, overall = contrast.centers[index, feature], contrast.mean[feature]
     if column.kind == "vector" and not _stands_out(contrast, index, feature):
         return _whole_vector(contrast, index, column, more_digits)
-    name = _short(contrast.name(feature))
+    name = shortened(contrast.name(feature))
     value, usual = (contrast.text(feature, each, more_digits) for each in (inside, overall))
     if not contrast.is_share[feature]:
         return f"{name} {value} against {usual}"
 
     has, lacks = name, _denied(name)
     if (level := contrast.level(feature)) is not None:
-        name = _short(column.name)
-        has, lacks = (f"{name} {word}{_short(level) or '(empty)'}" for word in ("", "not "))
+        name = shortened(column.name)
+        has, lacks = (f"{name} {word}{shortened(level) or '(empty)'}" for word in ("", "not "))
         if level.lower() in _YES | _NO:
             has = name if level.lower() in _YES else _denied(name)
     words, share = (has, inside) if inside >= overall else (lacks, 1 - inside)
@@ -51,10 +51,6 @@ def phrase(contrast: Contrast, index: int, feature: int, more_digits: int = 0) -
 
 def _denied(name: str) -> str:
     return f"not {name}" if _PREDICATE.match(name) else f"no {name}"
-
-
-def _short(text: str) -> str:
-    return text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 1]}…"
 
 
 def _stands_out(contrast: Contrast, index: int, feature: int) -> bool:
@@ -72,4 +68,4 @@ def _whole_vector(contrast: Contrast, index: int, column: Column, more_digits: i
     gaps[index] = np.inf
     distance = f"{float(f'{offset:.{2 + more_digits}g}'):,.12g}"
     nearest = contrast.numbers[int(gaps.argmin())]
-    return f"{_short(column.name)} {distance} from the average and nearest to cluster {nearest}"
+    return f"{shortened(column.name)} {distance} from the average and nearest to cluster {nearest}"

@@ -144,7 +144,7 @@ class Overview:
         return [
             (
                 f"{row:,}",
-                f"{score:,.1f}" if score < 1e6 else f"{score:.1e}",
+                f"{score:,.{1 + (score < 10)}f}" if score < 1e6 else f"{score:.1e}",
                 f"{p:.1g}",
                 _quoted(cells[text]) if text in cells else printable(why),
             )

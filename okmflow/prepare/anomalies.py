@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from okmflow.cluster.anomaly.detector import Detector
-from okmflow.cluster.anomaly.reasons import AMONG_NEIGHBORS, phrases, usual_ranges
+from okmflow.cluster.anomaly.reasons import AMONG_NEIGHBORS, of_whole_vector, phrases, usual_ranges
 from okmflow.cluster.anomaly.reference import Reference
 from okmflow.cluster.results import BoolArray, FloatArray, IntArray
+from okmflow.spelling import shortened
 
 from . import saved
 from .block import Block
@@ -25,7 +26,6 @@ _RARE = 4  # a level with so many times less than an even share
 _RARITY_SAY = 4
 _RARE_PERCENT = 2
 _USUAL_SHARE, _MOST_USUAL = 0.8, 3
-_LONGEST_LEVEL = 60
 
 
 class PreparedDetector(Detector[Block]):
@@ -149,6 +149,8 @@ class PreparedDetector(Detector[Block]):
                 reasons[at] = phrases([encoder.name] * len(at), encoder.unparsed(numbers), is_local)
             else:
                 reasons[at] = phrases([f"{encoder.name}[{n}]" for n in worst], numbers, is_local)
+                whole = of_whole_vector(encoder.name, reference, features, compared, (at, span))
+                reasons[list(whole)] = list(whole.values())
         return list(reasons)
 
     def _packed(self, model: "PreparedCluster", rows: Block | None) -> bytes:
@@ -174,7 +176,7 @@ def _of_levels(
     """`shares` are those of each level among each row's neighbors."""
     usual, reasons = _usual_levels(encoder), []
     for level, rare, place in zip(levels, is_rare, shares.argmax(axis=1), strict=True):
-        start, commonest = f"{encoder.name} {_short(level)}", encoder.levels[place]
+        start, commonest = f"{encoder.name} {shortened(level)}", encoder.levels[place]
         if level not in encoder.counts:
             reasons.append(f"{start} ({'rare' if encoder.is_crowded else 'new'}), {usual}")
         elif rare or commonest == level:
@@ -183,17 +185,13 @@ def _of_levels(
                 f"{start} ({'rare, ' * (share < _RARE_PERCENT)}{share:g}% of rows), {usual}"
             )
         else:
-            reasons.append(f"{start}, usually {_short(commonest)}{AMONG_NEIGHBORS}")
+            reasons.append(f"{start}, usually {shortened(commonest)}{AMONG_NEIGHBORS}")
     return reasons
 
 
 def _usual_levels(encoder: CategoryEncoder) -> str:
     ranked = sorted(encoder.counts, key=encoder.counts.__getitem__, reverse=True)[:_MOST_USUAL]
     totals = np.cumsum([encoder.counts[level] for level in ranked]) / encoder.weight
-    named = list(map(_short, ranked[: totals.searchsorted(_USUAL_SHARE) + 1]))
+    named = list(map(shortened, ranked[: totals.searchsorted(_USUAL_SHARE) + 1]))
     *others, last = named if totals[-1] >= _USUAL_SHARE else [*named, "others"]
     return f"usually {', '.join(others)} or {last}" if others else f"usually {last}"
-
-
-def _short(level: str) -> str:
-    return level if len(level) <= _LONGEST_LEVEL else f"{level[: _LONGEST_LEVEL - 1]}…"

@@ -1,6 +1,7 @@
 """Anomaly scores, p-values and reasons in a plain model."""
 
 import pickle
+import re
 import zlib
 
 import numpy as np
@@ -13,6 +14,7 @@ from okmflow import OnlineCluster
 from okmflow.cluster import CapacityError, GrowthWarning, predict_groups, update_groups
 from okmflow.cluster.anomaly.calibration import thinned
 from okmflow.cluster.results import joined
+from okmflow.prepare import PreparedCluster
 from tests.anomalies import groups, scattered, spiked, with_burst
 from tests.benchmarks.datasets import FOLDER
 
@@ -236,6 +238,20 @@ def test_under_unit_scale_the_reason_has_the_inputs_value():
     result = model.predict([[5000] * 8, [50] * 7 + [90]])
     assert result.anomaly_p[0] > 0.5
     assert result.anomaly_reason[1].startswith("feature 8 90, usually 5")
+
+
+@pytest.mark.parametrize("kind", [OnlineCluster, PreparedCluster])
+def test_a_long_vector_is_blamed_as_a_whole_unless_one_coordinate_stands_out(kind):
+    rows = groups(3000, features=100)
+    odd = rows[:2] + np.array([0.1, 8])[:, None] * [np.ones(100), np.eye(100)[7]] * rows.std(axis=0)
+    model, names = kind(8, anomaly=True), [f"v[{n}]" for n in range(100)]
+    for each in rows, odd:
+        table = {"v": list(each)} if kind is PreparedCluster else pd.DataFrame(each, columns=names)
+        reasons = model.update(table).anomaly_reason
+    found = re.fullmatch(r"v lies (.+) from similar rows, usually (.+)", reasons[0])
+    distance = np.hypot(np.linalg.norm(odd[0] - rows[0]), 10)
+    assert list(map(float, found.groups())) == pytest.approx([distance, 10], rel=0.15)
+    assert reasons[1].startswith("v[7] ")
 
 
 def test_it_can_be_turned_on_late_and_off_again():

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from okmflow import OnlineCluster
 from okmflow.explain.contrast import Contrast
+from okmflow.spelling import shortened
 
 Floats = NDArray[np.float64]
 
@@ -90,4 +91,4 @@ def _describe(direction: Floats, share: float, names: Sequence[str]) -> str:
 
 
 def _short(name: str) -> str:
-    return name if len(name) <= 18 else f"{name[:17]}…"
+    return shortened(name, 18)

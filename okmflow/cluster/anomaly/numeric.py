@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..results import FloatArray, IntArray
 from .detector import Detector
-from .reasons import phrases, usual_ranges
+from .reasons import of_whole_vector, phrases, usual_ranges, vectors_among
 from .reference import Reference
 
 if TYPE_CHECKING:
@@ -54,7 +54,12 @@ class NumericDetector(Detector[FloatArray]):
             numbers *= rows[:, -1]
         given = model.feature_names
         names = [given[place] if given else f"feature {place + 1}" for place in at[1].tolist()]
-        return phrases(names, numbers, is_local)
+        reasons = phrases(names, numbers, is_local)
+        for name, span in vectors_among(given or ()):
+            blamed = np.flatnonzero((span.start <= at[1]) & (at[1] < span.stop)), span
+            for row, why in of_whole_vector(name, self.reference, rows, compared, blamed).items():
+                reasons[row] = why
+        return reasons
 
     def _packed(self, model: "OnlineCluster", rows: FloatArray | None) -> bytes:
         return b"" if rows is None else rows.tobytes()

@@ -1,6 +1,6 @@
 """Puts into words what a number is, and what would be usual."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,6 +12,8 @@ AMONG_NEIGHBORS = " in similar rows"
 _DEVIATIONS = 1.645  # on either side, which hold 90% of a normal distribution
 _MARGIN = 0.1  # of the usual range, within which a value is hardly strange in itself
 _MOST_DECIMALS = 150
+_LONG_VECTOR = 16
+_STANDS_OUT = 3  # times the part of the next coordinate
 
 
 def usual_ranges(
@@ -35,6 +37,42 @@ def usual_ranges(
         (reference.flags[features] > 0) & (values * (1 - values) == 0), 1 - values, ends
     )
     return np.vstack([values, np.where(is_local, ends, overall)]), is_local
+
+
+def vectors_among(names: Sequence[str]) -> Iterator[tuple[str, slice]]:
+    """The columns whose coordinates are among these names, as `name[0]`, `name[1]` and so on."""
+    for start, first in enumerate(names):
+        if first.endswith("[0]"):
+            name, end = first.removesuffix("[0]"), start
+            while end < len(names) and names[end] == f"{name}[{end - start}]":
+                end += 1
+            yield name, slice(start, end)
+
+
+def of_whole_vector(
+    name: str,
+    reference: Reference,
+    rows: FloatArray,
+    compared: Comparison,
+    blamed: tuple[IntArray, slice],
+) -> dict[int, str]:
+    """By row, a reason for those that no one coordinate of a long vector explains."""
+    at, span = blamed
+    if span.stop - span.start <= _LONG_VECTOR:
+        return {}
+    second, first = np.partition(compared.parts[blamed], -2)[:, -2:].T
+    if not len(at := at[first < _STANDS_OUT * second]):
+        return {}
+    metric = reference.metric[span]
+    gaps = rows[at, span] - reference.origin[span] - compared.means[at, span] / metric
+    # A center stands for its rows, which lie around it by their variance.
+    centers = reference.compare(reference.origin + reference.centers / reference.metric)
+    squares = np.square(reference.centers - centers.means) + reference.variances
+    usual = np.sqrt(reference.shares @ (squares[:, span] / metric / metric).sum(axis=1))
+    return {
+        row: f"{name} lies {distance:.4g} from similar rows, usually {usual:.2g}"
+        for row, distance in zip(at.tolist(), np.sqrt(np.nansum(gaps * gaps, axis=1)), strict=True)
+    }
 
 
 def phrases(names: Sequence[str], numbers: FloatArray, is_local: BoolArray) -> list[str | None]:
