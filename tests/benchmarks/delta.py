@@ -16,8 +16,8 @@ import pyarrow as pa
 from deltalake import write_deltalake
 
 from tests.benchmarks.buckets import DELAY
-from tests.benchmarks.measuring import in_turns, print_table, run_process
-from tests.benchmarks.services import FEATURES, TURNS, job
+from tests.benchmarks.measuring import print_table, run_process
+from tests.benchmarks.services import COLUMNS, FEATURES, compare
 from tests.buckets import Proxy, environment, running_minio
 
 ROWS_PER_VERSION = 500_000
@@ -48,16 +48,7 @@ def measure(title, place, rows, files):
     small = write_table(f"{place}/{files}-small", rows // 10, files // 10)
     large = write_table(f"{place}/{files}", rows, files)
     bare = partial(run_process, sys.executable, "-c", BARE, large["path"], rows)
-    jobs = partial(job, small, rows // 10), partial(job, large, rows), bare
-    tenth, ours, theirs = map(min, in_turns(jobs, TURNS))
-    return (
-        f"{rows:,} rows in {files:,} files, {title}",
-        f"{rows / ours.seconds:,.0f}",
-        f"{rows / theirs.seconds:,.0f}",
-        f"{theirs.seconds / ours.seconds:.0%}",
-        f"{ours.cpu:.1f} and {theirs.cpu:.1f}",
-        f"{tenth.memory / 1e6:.0f} and {ours.memory / 1e6:.0f}",
-    )
+    return compare(f"{rows:,} rows in {files:,} files, {title}", rows, small, large, bare)
 
 
 def main():
@@ -72,8 +63,7 @@ def main():
             measure("on a disk", folder, 5_000_000, 5_000),
             measure("in a bucket", minio.new_bucket(), 10_000_000, 200),
         ]
-    header = "okmflow, rows a second", "bare script", "share of its speed", "CPU seconds of each"
-    print_table(("table", *header, "peak MB at a tenth and at all of the rows"), lines)
+    print_table(("table", *COLUMNS), lines)
 
 
 if __name__ == "__main__":

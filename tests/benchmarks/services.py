@@ -11,19 +11,27 @@ import json
 import sys
 import tempfile
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import confluent_kafka
 import numpy as np
 import pyarrow.parquet as pq
 
-from tests.benchmarks.measuring import print_table, run_process
+from tests.benchmarks.measuring import in_turns, print_table, run_process
 from tests.plugins.services.postgres.server import running_postgres
 from tests.support import COMMAND, write_pipeline
 
 FEATURES = [f"x{number}" for number in range(8)]
-PARTITIONS = 48  # the mock keeps only 5 MB of each
+PARTITION_ROWS = 83_334  # the mock keeps only 5 MB of each
 TURNS = 3
+COLUMNS = (
+    "okmflow, rows a second",
+    "bare script",
+    "share of its speed",
+    "CPU seconds of each",
+    "peak MB at a tenth and at all of the rows",
+)
 
 
 @contextmanager
@@ -55,7 +63,7 @@ def kafka(sizes):
     form = json.dumps({"id": "%d", **dict.fromkeys(FEATURES, "%.4f")})
     form = form.replace('"%d"', "%d").replace('"%.4f"', "%.4f")
     for name, size in sizes.items():
-        partitions = max(PARTITIONS * size // max(sizes.values()), 1)
+        partitions = -(-size // PARTITION_ROWS)
         library.rd_kafka_mock_topic_create(mock, name.encode(), partitions, 1)
         for number, ids in enumerate(np.array_split(np.arange(size), partitions)):
             values = draws.random((len(ids), 8)) + np.outer(ids % 8, range(8))
@@ -81,15 +89,16 @@ def measure(service, rows):
     kind, bare = service.__name__, Path(__file__).with_name("services_bare.py")
     with service({"small": rows // 10, "large": rows}) as (address, options):
         small, large = ({"type": kind, **options(name)} for name in ("small", "large"))
-        job(small, rows // 10)  # compiles the kernels, if need be
-        tenth = job(small, rows // 10)
-        turns = [
-            (job(large, rows), run_process(sys.executable, bare, kind, address, "large", rows))
-            for _ in range(TURNS)
-        ]
-    ours, theirs = map(min, zip(*turns, strict=True))
+        script = partial(run_process, sys.executable, bare, kind, address, "large", rows)
+        return compare(f"`{kind}`", rows, small, large, script)
+
+
+def compare(title, rows, small, large, script):
+    """A line of the table. The `small` source has a tenth of the rows."""
+    jobs = partial(job, small, rows // 10), partial(job, large, rows), script
+    tenth, ours, theirs = map(min, in_turns(jobs, TURNS))
     return (
-        f"`{kind}`",
+        title,
         f"{rows / ours.seconds:,.0f}",
         f"{rows / theirs.seconds:,.0f}",
         f"{theirs.seconds / ours.seconds:.0%}",
@@ -100,17 +109,10 @@ def measure(service, rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=4_000_000)
+    parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--only", choices=["postgres", "kafka"])
     given = parser.parse_args()
-    header = (
-        f"{given.rows:,} rows from",
-        "okmflow, rows a second",
-        "bare script",
-        "share of its speed",
-        "CPU seconds of each",
-        "peak MB at a tenth and at all of the rows",
-    )
+    header = f"{given.rows:,} rows from", *COLUMNS
     services = (each for each in (postgres, kafka) if given.only in (None, each.__name__))
     print_table(header, [measure(service, given.rows) for service in services])
 

@@ -55,6 +55,7 @@ class Partitions:
         self._metadata = metadata
         self._fetcher = ThreadPoolExecutor(1, "okmflow-kafka")
         self._ahead: Future[Fetched] | None = None
+        self._expected: Mapping[int, int] | None = None
 
     def ranges(self) -> dict[int, range]:
         """The offsets that each partition has. They stop before any open transaction."""
@@ -70,8 +71,16 @@ class Partitions:
         return {number: range(found[0][number], found[1][number]) for number in numbers}
 
     def assign(self, offsets: Mapping[int, int]) -> None:
-        self._ahead = None
-        self._fetcher.submit(self._consumer.assign, self._places(offsets)).result()
+        expected, self._expected = self._expected, None
+        if offsets != expected:
+            self._ahead = None
+            self._fetcher.submit(self._consumer.assign, self._places(offsets)).result()
+
+    def expect(self, offsets: Mapping[int, int], most: int) -> None:
+        """Begin the `assign` and the `fetch` that are likely to come next."""
+        self.assign(offsets)
+        self.prefetch(most)
+        self._expected = offsets
 
     def fetch(self, most: int) -> Fetched:
         """Up to `most` messages, for as long as they come without a pause."""

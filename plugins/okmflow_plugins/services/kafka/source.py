@@ -85,8 +85,10 @@ class KafkaSource(ReplayableSource[KafkaSourceOptions]):
             messages, reached = fetched.messages[number], fetched.ends.get(number)
             if messages.drop_from(end) or (reached or 0) > end:
                 reached = end
-            if messages and reached is None and (left := end - messages.offsets[-1] - 1):
-                self._partitions.prefetch(min(left, BATCH_MESSAGES))
+            if reached is not None or end - 1 in messages.offsets[-1:]:
+                await self._expect_partition_after(number)
+            elif messages:
+                self._partitions.prefetch(min(end - messages.offsets[-1] - 1, BATCH_MESSAGES))
             async for batch in self._pass_on(number, messages, reached):
                 yield batch
             if reached is not None:
@@ -168,6 +170,14 @@ class KafkaSource(ReplayableSource[KafkaSourceOptions]):
 
     async def _assign(self, numbers: list[int]) -> None:
         await run_sync(self._partitions.assign, {n: self._progress[n].next for n in numbers})
+
+    async def _expect_partition_after(self, number: int) -> None:
+        """So that the brokers' first answer for it overlaps the parsing of this one's end."""
+        unread = self._progress.unread()
+        if (later := next((n for n in unread if n > number), None)) is not None:
+            start = self._progress[later].next
+            most = min(unread[later] - start, BATCH_MESSAGES)
+            await run_sync(self._partitions.expect, {later: start}, most)
 
     async def _fetch(self, most: int) -> Fetched:
         return await run_sync(self._partitions.fetch, most)
