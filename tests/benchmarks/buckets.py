@@ -23,6 +23,7 @@ from okmflow.state import backend_at
 from okmflow.storage import Location
 from okmflow_plugins.sources.files.state.manifest import Manifest
 from okmflow_plugins.sources.generate import generate
+from tests.benchmarks.datasets import FOLDER
 from tests.benchmarks.measuring import print_table, run_process
 from tests.buckets import KEY, SECRET, Proxy, environment, running_minio
 from tests.support import COMMAND, write_pipeline
@@ -56,14 +57,14 @@ class Bench:
         )
 
     def large_input(self, objects):
+        return self.copies(objects, parquet(OBJECT_ROWS), objects)
+
+    def copies(self, name, content, objects):
         """The prefix of that many equal objects."""
-        first, prefix = Location.of(f"{self.bucket}/1/0.parquet"), f"{self.bucket}/{objects}/"
-        if not list(Location.of(f"{self.bucket}/1").list()):
-            first.put(parquet(OBJECT_ROWS))
-        for number in range(objects if objects > 1 else 0):
-            first.copy_to(Location.of(f"{prefix}{number}.parquet"))
+        for number in range(objects):
+            Location.of(f"{self.bucket}/{name}/{number}.parquet").put(content)
         os.sync()
-        return prefix
+        return f"{self.bucket}/{name}/"
 
     def run(self, *command):
         self.proxy.requests.clear()
@@ -102,7 +103,14 @@ class Bench:
 
 
 def speed(bench):
-    source, rows = bench.large_input(4), 4 * OBJECT_ROWS
+    compare(bench, "4 objects of random floats", bench.large_input(4), 4 * OBJECT_ROWS)
+    compare(bench, "200 small ones", bench.copies("small", parquet(5000), 200), 200 * 5000)
+    if (flights := FOLDER / "nyc-flights-2013.parquet").exists():
+        source = bench.copies("flights", flights.read_bytes(), 40)
+        compare(bench, "40 of the flights table", source, 40 * pq.read_metadata(flights).num_rows)
+
+
+def compare(bench, title, source, rows):
     jobs = {"okmflow": bench.okmflow} | {PEERS[name]: partial(bench.peer, name) for name in PEERS}
     turns = [[bench.from_nothing(job, source, rows) for job in jobs.values()] for _ in range(TURNS)]
     ours, lines = min(turn[0][0] for turn in turns), []
@@ -112,12 +120,12 @@ def speed(bench):
         ratio = "" if best is ours else f"{ours.seconds / best.seconds:.2f}×"
         lines.append([name, *times, f"{best.memory / 1e6:.0f} MB", requests, ratio])
     header = ["best seconds", "worst", "CPU seconds", "peak memory", "requests"]
-    print_table([f"Parquet to Parquet, {rows:,} rows", *header, "okmflow's time ÷ this"], lines)
+    print_table([f"{title}, {rows:,} rows", *header, "okmflow's time ÷ this"], lines)
 
 
 def memory(bench):
     lines = []
-    for objects in 1, 3, 30:
+    for objects in 3, 30:
         rows = objects * OBJECT_ROWS
         usage, _ = bench.from_nothing(bench.okmflow, bench.large_input(objects), rows)
         lines.append([f"{rows:,}", f"{usage.seconds:.1f}", f"{usage.memory / 1e6:.0f} MB"])

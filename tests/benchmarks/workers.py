@@ -4,7 +4,7 @@
 
 Runs are the real command, with the start and the end of its cluster included. Every process has
 one thread for arithmetic. The output holds only `id` and `cluster`, so that writing costs little.
-The input takes 1.6 GB in the temporary folder.
+The input takes 1.6 GB in the temporary folder. A sixth of it is also read as one CSV file.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import psutil
 import pyarrow as pa
@@ -35,7 +36,7 @@ def points(rows, seed):
     return centers[random.integers(K, size=rows)] + noise
 
 
-def write_job(folder, groups, rows_each):
+def write_job(folder, groups, rows_each, as_text=False):
     folder.mkdir()
     schema = pa.schema({"id": pa.int64()} | {f"x{n}": pa.float32() for n in range(FEATURES)})
     with pq.ParquetWriter(folder / "rows.parquet", schema, use_dictionary=False) as file:
@@ -43,9 +44,11 @@ def write_job(folder, groups, rows_each):
             ids = np.arange(rows_each) + group * rows_each
             table = pa.table([ids, *points(rows_each, group).T], schema=schema)
             file.write_table(table, row_group_size=rows_each)
+    if as_text:
+        duckdb.execute(f"copy (from '{folder}/rows.parquet') to '{folder}/rows.csv'")
     sink = {"type": "parquet", "path": "out", "existing": "replace", "columns": ["id", "cluster"]}
     pipeline = {
-        "sources": [{"type": "parquet", "path": "rows.parquet"}],
+        "sources": [{"type": "files", "path": "rows.csv" if as_text else "rows.parquet"}],
         "stages": [{"type": "online_cluster", "k": K, "exclude": "id", "labels": "final"}],
         "sinks": [sink],
     }
@@ -103,13 +106,16 @@ def main():
         fixed, _ = timed_run(tiny, 5000, "--workers", 1)
         job = write_job(Path(scratch, "job"), ROW_GROUPS, rows_each)
         runs = {workers: timed_run(job, rows, "--workers", workers) for workers in (1, 2)}
+        job, lines = write_job(Path(scratch, "text"), 1, rows // 6, as_text=True), rows // 6
+        text_runs = {workers: timed_run(job, lines, "--workers", workers) for workers in (1, 2)}
 
     print(f"{rows:,} rows of {FEATURES} features in {ROW_GROUPS} row groups, k = {K}.\n")
-    print("| workers | seconds | seconds of CPU | rows a second | speed-up |")
-    print("|---:|---:|---:|---:|---:|")
-    for workers, (seconds, cpu) in runs.items():
-        figures = f"{seconds:.1f} | {cpu:.1f} | {rows / seconds:,.0f} | {runs[1][0] / seconds:.2f}"
-        print(f"| {workers} | {figures} |")
+    print("| input | workers | seconds | seconds of CPU | rows a second | speed-up |")
+    print("|---|---:|---:|---:|---:|---:|")
+    for title, count, each in ("Parquet", rows, runs), ("a sixth, as one CSV", lines, text_runs):
+        for workers, (seconds, cpu) in each.items():
+            speeds = f"{count / seconds:,.0f} | {each[1][0] / seconds:.2f}"
+            print(f"| {title} | {workers} | {seconds:.1f} | {cpu:.1f} | {speeds} |")
 
     # From the run in which workers share the machine, as they would on a cluster.
     per_row = 2 * (runs[2][0] - fixed - per_merge * merge_rounds(ROW_GROUPS, 2)) / rows
