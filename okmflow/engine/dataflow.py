@@ -11,6 +11,7 @@ from typing import Any
 
 import anyio
 import pyarrow as pa
+from anyio.abc import TaskGroup
 from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStream
 
 from okmflow.engine.barrier import Barrier
@@ -153,7 +154,7 @@ async def running_dataflow(session: Session) -> AsyncIterator[Dataflow]:
                 downstream += entrance
             for stage in reversed(session.operators.stages):
                 entrance, inbox = queue(stage)
-                tasks.start_soon(_run_stage, stage, inbox, downstream)
+                tasks.start_soon(_run_stage, stage, inbox, downstream, tasks)
                 downstream = entrance
             dataflow = Dataflow(session, downstream)
             yield dataflow
@@ -161,9 +162,11 @@ async def running_dataflow(session: Session) -> AsyncIterator[Dataflow]:
             tasks.cancel_scope.cancel()
 
 
-async def _run_stage(stage: Operator[Stage[Any]], inbox: Inbox, downstream: Queues) -> None:
+async def _run_stage(
+    stage: Operator[Stage[Any]], inbox: Inbox, downstream: Queues, tasks: TaskGroup
+) -> None:
     async with (
-        aclosing(joined_for(stage.component, inbox)) as joined,
+        aclosing(joined_for(stage.component, inbox, tasks)) as joined,
         aclosing(run_stages([stage], joined)) as items,
     ):
         async for item in items:
