@@ -18,7 +18,8 @@ from .memory import MemoryBlock, memory_map
 from .state import ModelState
 
 _SLICE_VALUES = 1 << 20  # between slices Ctrl-C is heard, and only a slice is ever converted
-_ROWS_FOR_A_THREAD, _MOST_THREADS = 1 << 16, 4
+_ROWS_FOR_A_THREAD, _MOST_THREADS = 1 << 14, 4
+_PARTS_FOR_A_THREAD = 4  # a young model's rows cost several times an old one's
 _READABLE = (np.dtype(np.float64), np.dtype(np.float32))
 
 _threads = threading.local()
@@ -106,7 +107,8 @@ def label_groups(
     if threads < 2:
         run(0, len(states))
     else:
-        edges = bounds.searchsorted(np.linspace(0, len(rows), threads + 1)).tolist()
+        cuts = np.linspace(0, len(rows), _PARTS_FOR_A_THREAD * threads + 1)
+        edges = bounds.searchsorted(cuts).tolist()
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(run, edges[:-1], edges[1:]))
     return as_assignment(output)

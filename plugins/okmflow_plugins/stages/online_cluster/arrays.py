@@ -29,7 +29,8 @@ def to_arrow(values: NDArray[Any], valid: pa.Buffer | None = None) -> pa.Array:
 def to_matrix(columns: list[pa.Array]) -> Floats:
     """Float64 columns side by side, with NaN for null. Column-major, the cheaper to fill."""
     batch = pa.RecordBatch.from_arrays(columns, names=[""] * len(columns))
-    return np.asarray(batch.to_tensor(null_to_nan=True, row_major=False))
+    pool = pa.system_memory_pool()  # NumPy's too, so that one's free pages serve the other
+    return np.asarray(batch.to_tensor(null_to_nan=True, row_major=False, memory_pool=pool))
 
 
 def joined(parts: Sequence[_Columns]) -> _Columns:

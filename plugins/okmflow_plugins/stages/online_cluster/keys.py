@@ -6,10 +6,10 @@ decimals or to text. It is stored as a JSON list, with null for a missing value.
 
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from functools import lru_cache
-from itertools import compress
+from itertools import compress, repeat
 from json.encoder import encode_basestring_ascii
 from typing import Any, NamedTuple
 
@@ -24,6 +24,8 @@ from .arrays import Floats, Integers, Mask, decoded, reordered, take_rows, to_ar
 
 ONLY_KEY = "[]"
 """The key of a stage without `by`."""
+MANY_KEYS = 500
+"""From here on, models do not stay in the cache, and each visit to one counts."""
 
 _TRUTHS = {"True", "False", "TRUE", "FALSE"}
 _WHOLE_WITH_POINT = re.compile(r"(-?\d+)\.0+")
@@ -178,6 +180,16 @@ def keys_of(
     merged: dict[str, int] = {}  # such as `7` and `7.0`, or null and NaN
     moved = np.array([merged.setdefault(key, len(merged)) for key in keys])
     return list(merged), moved[places]
+
+
+def in_order(
+    keys: list[str], codes: Integers, places: Mapping[str, int]
+) -> tuple[list[str], Integers]:
+    """What `keys_of` gave, with the keys by their `places`, and new ones last as they were."""
+    found = np.fromiter(map(places.get, keys, repeat(len(places))), np.int64, len(keys))
+    order = np.argsort(found, kind="stable")
+    found[order] = np.arange(len(keys))
+    return [keys[at] for at in order.tolist()], found[codes]
 
 
 def _encode(

@@ -17,7 +17,7 @@ from .advice import Advice
 from .features.matrix import coordinates
 from .features.raw import RawColumns
 from .features.selection import FeatureSelector
-from .keys import NO_GROUPS, ONLY_KEY, Groups, group_rows, keys_of, only_rows
+from .keys import MANY_KEYS, NO_GROUPS, ONLY_KEY, Groups, group_rows, in_order, keys_of, only_rows
 from .models import Models
 from .options import ClusterOptions
 from .outliers import NovelRows, StrangeRows
@@ -159,6 +159,8 @@ class BatchLabeller:
             self.advice.count_missing(rows, usable, self.selector.features)
         weights, by = weights_of(batch, self.options), self.options.by
         keys, codes = keys_of(batch, by, self.context.warn) if by else ([ONLY_KEY], None)
+        if codes is not None and len(keys) >= MANY_KEYS:
+            keys, codes = in_order(keys, codes, self.models.places)
         if only is not None:
             is_known = np.array([key in only for key in keys])[0 if codes is None else codes]
             if may_add and weights is not None:

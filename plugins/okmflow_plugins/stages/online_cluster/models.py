@@ -70,6 +70,8 @@ class Models:
         self._context = context
         self._state = state
         self.by_key: dict[str, OnlineCluster] = {}
+        self.places: dict[str, int] = {}
+        """The order in which the keys' models were made, and so lie in memory."""
         self.feature_names: tuple[str, ...] | None = None
         """For anomalies' reasons."""
         self._changed: dict[str, _Reported] = {}
@@ -116,7 +118,7 @@ class Models:
             self._state[_ENTRY + key] = model.to_bytes()
 
     def _add(self, key: str, model: OnlineCluster) -> OnlineCluster:
-        self.by_key[key] = model
+        self.by_key[key], self.places[key] = model, len(self.places)
         self._centers += model.n_centers
         self._loss += model.total_loss
         return model
@@ -215,7 +217,8 @@ class Models:
 
     def save(self) -> None:
         """Store the models that have changed, and report on them."""
-        for key in sorted(self._changed):  # in the same order each time, a file is swept just once
+        # In the same order each time, so that a backend goes through its file just once.
+        for key in sorted(self._changed, key=self.places.__getitem__):
             model, before = self.by_key[key], self._changed[key]
             self._state[_ENTRY + key] = model.to_bytes()
             self._centers += model.n_centers - before.n_centers

@@ -23,7 +23,7 @@ from okmflow.plugin import (
 from . import choice, inspection
 from .arrays import Floats
 from .features.raw import cells_of
-from .keys import NO_GROUPS
+from .keys import MANY_KEYS, NO_GROUPS
 from .labelling import BatchLabeller
 from .models import Models
 from .options import ClusterOptions
@@ -33,7 +33,6 @@ from .weights import without_bad_weights
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_MANY_KEYS = 500
 _ROWS_FOR_EACH_KEY = 64  # a visit to a model costs as much as learning twenty rows
 
 
@@ -94,7 +93,7 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], MergingStage[ClusterOp
             self._labeller.labelled(batch, self._labeller.assign),
             len(self._models.by_key),
         )
-        self.preferred_rows = _ROWS_FOR_EACH_KEY * keys if keys >= _MANY_KEYS else 0
+        self.preferred_rows = _ROWS_FOR_EACH_KEY * keys if keys >= MANY_KEYS else 0
         return labelled
 
     @_in_thread

@@ -143,3 +143,11 @@ def test_rows_are_grouped_in_order_for_any_number_of_keys(count, order):
         assert np.array_equal(groups.rows, rows[places])
         keys = np.repeat(list(map(int, groups.keys)), np.diff(groups.bounds))
         assert np.array_equal(keys, codes[places])
+
+
+def test_many_keys_get_the_same_from_batches_that_hold_few_of_them():
+    rows = with_keys(np.random.default_rng(0).integers(700, size=6000))
+    together, apart = Driver(by="a"), Driver(by="a")
+    assert together.label(*pieces(rows, 1500)) == apart.label(*pieces(rows, 400))
+    first, second = together.checkpoint(), apart.checkpoint()
+    assert all(first[name] == second[name] for name in first if name.startswith("model/"))
