@@ -41,10 +41,13 @@ def test_format_1_opens_whole(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["format-2", "prepared-1", "anomalies-1", "anomalies-1-prepared-1"]
+    "name",
+    ["format-2", "prepared-1"]
+    + [f"anomalies-{n}{inner}" for n in (1, 2) for inner in ("", "-prepared-1")],
 )
 def test_later_formats_open_whole(name):
-    with zipfile.ZipFile(FIXTURES / "models-of-penguins.zip") as files:
+    archive = "anomalies-2" if name.startswith("anomalies-2") else "models"
+    with zipfile.ZipFile(FIXTURES / f"{archive}-of-penguins.zip") as files:
         model = OnlineCluster.from_bytes(files.read(f"{name}.okm"))
         known = json.loads(files.read(f"{name}.json"))
     assert (model.n_seen, model.k) == (known["n_seen"], known["k"])
