@@ -1,10 +1,12 @@
 """The errors okmflow raises, divided by who must act. Each knows its exit code."""
 
 import shlex
+import shutil
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
+from importlib.util import find_spec
 from typing import ClassVar, Self
 
 
@@ -89,7 +91,7 @@ def first_error(error: BaseException) -> BaseException:
 def missing_extra(purpose: str, extra: str) -> PipelineError:
     """The error for a feature whose optional dependencies are not installed.
 
-    The command names this interpreter, whose pip has okmflow already and so seeks it on no index.
+    The command names this interpreter, which has okmflow already, so that no index need have it.
 
     Args:
         purpose: What needs the extra, as the subject of a sentence.
@@ -99,10 +101,16 @@ def missing_extra(purpose: str, extra: str) -> PipelineError:
         >>> str(missing_extra("a report", "report")).split(".")[0]
         "a report needs the 'report' extra"
     """
-    return PipelineError(
-        f"{purpose} needs the '{extra}' extra. "
-        f'Install it with: {shlex.quote(sys.executable)} -m pip install "okmflow[{extra}]"'
-    )
+    command = install_command(f"okmflow[{extra}]", sys.executable)
+    return PipelineError(f"{purpose} needs the '{extra}' extra. Install it with: {command}")
+
+
+def install_command(requirement: str, python: str) -> str:
+    """With pip, unless this environment has none, as one that uv has made."""
+    python = shlex.quote(python)
+    if find_spec("pip") or not shutil.which("uv"):
+        return f'{python} -m pip install "{requirement}"'
+    return f'uv pip install --python {python} "{requirement}"'
 
 
 def suggest(wrong: str, valid: Iterable[str]) -> str:

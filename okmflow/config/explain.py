@@ -79,7 +79,8 @@ def _problem(findings: list[ErrorDetails]) -> str:
     own = [finding for finding in findings if finding["type"] == "value_error"]
     problems = dict.fromkeys(_sentence(finding) for finding in own or findings)
     text = ", or ".join(problems)
-    return text if text.endswith((".", "?")) else f"{text}."
+    ends_in_command = "Install it with: " in text  # which would be pasted with the full stop
+    return text if ends_in_command or text.endswith((".", "?")) else f"{text}."
 
 
 def _sentence(finding: ErrorDetails) -> str:

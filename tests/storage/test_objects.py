@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
+from okmflow.config import load
 from okmflow.errors import PipelineError
 from okmflow.plugin import Options, OutputLocation, PipelineLocation
 from okmflow.storage import FileChanged, Location, StoreError, objects, retries
@@ -113,6 +114,8 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setattr(objects, "find_spec", lambda name: None)
     with pytest.raises(PipelineError, match=r"okmflow\[s3\]"):
         Location.of("gs://bucket/in")
+    with pytest.raises(PipelineError, match=r'okmflow\[s3\]"\Z'):  # so that it can be pasted
+        load({"sources": [{"type": "files", "path": "s3://b/in"}], "sinks": [{"type": "stdout"}]})
 
 
 class Places(Options):

@@ -6,7 +6,6 @@ ended at any moment, which LLVM does not allow on a thread.
 
 import os
 import select
-import shlex
 import signal
 import subprocess
 import sys
@@ -16,7 +15,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
-from okmflow.errors import RunError
+from okmflow.errors import RunError, install_command
 
 TESTED_NUMBA = "numba>=0.62.1,<0.69"
 
@@ -58,7 +57,7 @@ def _failure(outcome: str, python: str = "python") -> RunError:
     return RunError(
         f"cannot compile the clustering code with {installed}. It uses parts of numba that can "
         f"change in any release, and is tested with {TESTED_NUMBA}. Install that with: "
-        f'{shlex.quote(python)} -m pip install "{TESTED_NUMBA}"\n'
+        f"{install_command(TESTED_NUMBA, python)}\n"
         f"If you have it, check that it can be imported and that memory is free. "
         f"The compiler {outcome}"
     )

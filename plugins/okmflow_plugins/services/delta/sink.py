@@ -74,9 +74,9 @@ class DeltaSink(Sink[DeltaSinkOptions]):
         return sum(file.rows for file in AppendState.load(self.state).staged)
 
     async def open(self) -> None:
+        self._folder = DeltaFolder(self.options.path)  # first, since it names a missing extra
         from okmflow_plugins.services.delta.appender import Appender
 
-        self._folder = DeltaFolder(self.options.path)
         self._appender = Appender(self._folder, self.options, self.context, self.state)
         await self._call(lambda appender: appender.open())
 
