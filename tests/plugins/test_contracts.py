@@ -3,9 +3,10 @@
 import json
 import os
 import socket
+from contextlib import closing
 from importlib.metadata import distribution
-from pathlib import Path
 
+import psycopg
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -13,7 +14,11 @@ from deltalake import DeltaTable, write_deltalake
 
 from okmflow.plugin.registry import Registry
 from okmflow.testing import check_sink, check_source, check_stage
+from okmflow_plugins.services.kafka import source as kafka_source_module
+from okmflow_plugins.services.postgres import position, relation
 from tests.live import Receiver, lines
+from tests.plugins.services.kafka.broker import Brokers
+from tests.plugins.services.postgres.server import running_postgres
 from tests.sentence_models import write_model
 
 CASES = {}
@@ -123,6 +128,78 @@ def delta_sink(_):
     yield {"options": options, "read_ids": read_ids, "exactly_once": True, "batches": batches}
 
 
+@pytest.fixture
+def brokers():
+    with closing(Brokers()) as cluster:
+        yield cluster
+
+
+@case("source.kafka")
+def kafka_source(fixture):
+    fixture("monkeypatch").setattr(kafka_source_module, "BATCH_MESSAGES", 2)
+    topic = (brokers := fixture("brokers")).new_topic()
+    brokers.send(topic, [{"id": 1}, b"bad", {"id": 2}])
+    brokers.send(topic, [{"id": 3}], partition=2)
+    yield {"options": {"brokers": brokers.address, "topic": topic}, "rows": 3}
+
+
+@case("sink.kafka")
+def kafka_sink(fixture):
+    topic = (brokers := fixture("brokers")).new_topic()
+
+    def read_ids(_):  # as a reader that drops repeated ids
+        by_id = {message.headers()[0]: message.value() for message in brokers.messages(topic)}
+        return [json.loads(value)["id"] for value in by_id.values()]
+
+    config = {"enable.idempotence": False}  # or each start waits for a producer id
+    options = {"brokers": brokers.address, "topic": topic, "config": config}
+    batches = [pa.record_batch({"x": [1, 2]})]
+    yield {"options": options, "read_ids": read_ids, "exactly_once": True, "batches": batches}
+    assert len(brokers.messages(topic)) > len(read_ids(None))
+
+
+@pytest.fixture(scope="module")
+def database():
+    with running_postgres() as server:
+        yield server
+
+
+@case("source.postgres")
+def postgres_source(fixture):
+    server, patch = fixture("database"), fixture("monkeypatch")
+    server.sql("create table events (id serial primary key, x float8)")
+    server.sql("insert into events (x) select n / 7 from generate_series(1, 10) n")
+    whole = relation.Relation.scan
+
+    def in_small_batches(*arguments):  # as they come from the server, chunks have no fixed ends
+        for batch in whole(*arguments):
+            yield from (batch.slice(start, 4) for start in range(0, len(batch), 4))
+
+    patch.setattr(relation.Relation, "scan", in_small_batches)
+    for reading, remembered in [
+        ({"table": "events", "cursor": "id"}, 100),
+        ({"table": "events", "cursor": "x"}, 2),
+        ({"query": "select x, id % 2 as twin from events -- twins", "cursor": "x"}, 1),
+    ]:
+        patch.setattr(position, "MOST_REMEMBERED", remembered)
+        yield {"options": {"url": server.url(), **reading}, "rows": 10}
+
+
+@case("sink.postgres")
+def postgres_sink(fixture):
+    with (server := fixture("database")).connect(autocommit=True) as reader:
+
+        def read_ids(_):
+            try:
+                return [id_ for (id_,) in reader.execute("select id from labelled")]
+            except psycopg.errors.UndefinedTable:
+                return []
+
+        options = {"url": server.url(), "table": "labelled", "existing": "keep"}
+        batches = [pa.record_batch({"x": [1, 2]}), pa.record_batch({"x": [0.5], "word": ["a"]})]
+        yield {"options": options, "read_ids": read_ids, "exactly_once": True, "batches": batches}
+
+
 @case("sink.file")
 def single_file(_):
     yield {
@@ -162,11 +239,7 @@ def built_ins():
 def test_built_in_keeps_its_contract(name, request):
     kind, _, type_name = name.partition(".")
     check = {"source": check_source, "stage": check_stage, "sink": check_sink}[kind]
-    if name not in CASES:  # one that needs a server is checked beside that server's fixture
-        tests = Path(__file__).parent / "services" / type_name / f"test_{kind}.py"
-        assert tests.exists(), f"{name} needs a case in this file"
-        assert f"{check.__name__}(" in tests.read_text("utf-8")
-        return
+    assert name in CASES, f"{name} needs a case in this file"
     component = Registry().find(kind, type_name).component
     for arguments in CASES[name](request.getfixturevalue):
         check(component, **arguments)

@@ -1,10 +1,8 @@
 import json
 
-import pyarrow as pa
 import pytest
 
 from okmflow import PipelineError, RunError
-from okmflow.testing import check_sink
 from okmflow_plugins.services.kafka import KafkaSink
 
 
@@ -15,20 +13,6 @@ def rows(tmp_path):
         return {"type": "files", "path": "in.jsonl"}
 
     return source
-
-
-def test_the_contract_holds_exactly_once_for_a_reader_that_drops_repeated_ids(brokers, topic):
-    def read_ids(_):
-        by_id = {message.headers()[0]: message.value() for message in brokers.messages(topic)}
-        return [json.loads(value)["id"] for value in by_id.values()]
-
-    options, batches = (
-        {"brokers": brokers.address, "topic": topic},
-        [pa.record_batch({"x": [1, 2]})],
-    )
-    options["config"] = {"enable.idempotence": False}  # or each start waits for a producer id
-    check_sink(KafkaSink, options, read_ids=read_ids, exactly_once=True, batches=batches)
-    assert len(brokers.messages(topic)) > len(read_ids(None))
 
 
 @pytest.mark.parametrize(

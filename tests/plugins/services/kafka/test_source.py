@@ -7,8 +7,7 @@ from confluent_kafka import Producer
 import okmflow
 from okmflow import PipelineError, RunError
 from okmflow.engine.operators import OperatorContext
-from okmflow.testing import check_source
-from okmflow_plugins.services.kafka import KafkaSource, partitions
+from okmflow_plugins.services.kafka import partitions
 from okmflow_plugins.services.kafka import source as source_module
 from okmflow_plugins.services.kafka.messages import MessageColumns
 from tests.plugins.services.jobs import CLUSTER, everything_stored, following, ids, output, until
@@ -17,13 +16,6 @@ from tests.plugins.services.kafka.broker import REAL, Brokers
 
 def rows(*numbers):
     return [{"id": n, "x": n % 5} for n in numbers]
-
-
-def test_the_contract(brokers, topic, monkeypatch):
-    monkeypatch.setattr(source_module, "BATCH_MESSAGES", 2)
-    brokers.send(topic, [*rows(1), b"bad", *rows(2)])
-    brokers.send(topic, rows(3), partition=2)
-    check_source(KafkaSource, {"brokers": brokers.address, "topic": topic}, rows=3)
 
 
 def test_each_run_reads_what_is_new_and_tells_the_group(brokers, topic, kafka, run, tmp_path):

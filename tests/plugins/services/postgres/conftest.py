@@ -1,12 +1,10 @@
 import pytest
 
-from tests.plugins.services.postgres.server import IS_INSTALLED, running_postgres
+from tests.plugins.services.postgres.server import running_postgres
 
 
 @pytest.fixture(scope="session")
 def postgres_server():
-    if not IS_INSTALLED:
-        pytest.skip("Debian's PostgreSQL server is not installed")
     with running_postgres() as server:
         yield server
 

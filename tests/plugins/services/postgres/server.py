@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
+import pytest
 
 from tests.support import wait_until
 
@@ -70,6 +71,8 @@ class PostgresServer:
 
 @contextmanager
 def running_postgres():
+    if not IS_INSTALLED:
+        pytest.skip("Debian's PostgreSQL server is not installed")
     with tempfile.TemporaryDirectory() as folder:
         if _ACCOUNT:
             shutil.chown(folder, _ACCOUNT["user"])

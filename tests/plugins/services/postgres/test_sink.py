@@ -4,14 +4,11 @@ import shutil
 from decimal import Decimal
 from uuid import UUID
 
-import psycopg
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from okmflow import PipelineError, RunError
-from okmflow.testing import check_sink
-from okmflow_plugins.services.postgres import PostgresSink
 from tests.live import rejects_in
 
 NOON = dt.datetime(2024, 3, 1, 12, 0, 0, 1)
@@ -28,20 +25,6 @@ def write(run, sink, tmp_path):
         return run({"type": "parquet", "path": "in"}, sink | options, fresh=fresh)
 
     return write
-
-
-def test_the_contract(server):
-    with server.connect(autocommit=True) as reader:
-
-        def read_ids(_):
-            try:
-                return [id_ for (id_,) in reader.execute("select id from labelled")]
-            except psycopg.errors.UndefinedTable:
-                return []
-
-        options = {"url": server.url(), "table": "labelled", "existing": "keep"}
-        batches = [pa.record_batch({"x": [1, 2]}), pa.record_batch({"x": [0.5], "word": ["a"]})]
-        check_sink(PostgresSink, options, read_ids=read_ids, exactly_once=True, batches=batches)
 
 
 def test_a_new_table_holds_every_value_as_it_is(server, write):

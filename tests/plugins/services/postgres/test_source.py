@@ -6,40 +6,12 @@ from decimal import Decimal
 import pytest
 
 from okmflow import PipelineError, RunError
-from okmflow.testing import check_source
-from okmflow_plugins.services.postgres import PostgresSource, position, relation
 from okmflow_plugins.services.postgres import source as source_module
 from tests.live import rejects_in
 from tests.plugins.services.jobs import CLUSTER, following, ids, output, until
 from tests.support import wait_until
 
 ADD = "insert into events (x) select n % 7 from generate_series(1, {}) n"
-
-
-@pytest.fixture
-def small_batches(monkeypatch):
-    """As they come from the server, chunks have no fixed ends."""
-    whole = relation.Relation.scan
-
-    def scan(*arguments):
-        for batch in whole(*arguments):
-            yield from (batch.slice(start, 4) for start in range(0, len(batch), 4))
-
-    monkeypatch.setattr(relation.Relation, "scan", scan)
-
-
-@pytest.mark.parametrize(
-    ("reading", "remembered"),
-    [
-        ({"table": "events", "cursor": "id"}, 100),
-        ({"table": "events", "cursor": "x"}, 2),
-        ({"query": "select x, id % 2 as twin from events -- twins", "cursor": "x"}, 1),
-    ],
-)
-def test_the_contract(server, small_batches, monkeypatch, reading, remembered):
-    monkeypatch.setattr(position, "MOST_REMEMBERED", remembered)
-    server.sql("insert into events (x) select n / 7 from generate_series(1, 10) n")
-    check_source(PostgresSource, {"url": server.url(), **reading}, rows=10)
 
 
 def test_each_run_reads_what_is_new_and_labels_can_be_final(server, source, run, tmp_path):
