@@ -4,7 +4,9 @@ The fixture `bucket` gives the URL of an empty bucket, and `proxy` sends its req
 `Proxy`. Both set the environment, so child processes reach the same server and no other.
 """
 
+import base64
 import http.client
+import json
 import os
 import re
 import shutil
@@ -47,6 +49,22 @@ def environment(port):
         "AWS_REGION": "us-east-1",
         "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
         "NO_PROXY": "127.0.0.1",
+    }
+
+
+def google_and_azure(port):
+    """Made-up keys, so that neither client asks the platform for a role."""
+    url = f"http://127.0.0.1:{port}"
+    account = dict.fromkeys(["client_email", "private_key", "private_key_id"], "")
+    account |= {"gcs_base_url": url, "disable_oauth": True}
+    return {
+        "GOOGLE_SERVICE_ACCOUNT_KEY": json.dumps(account),
+        "GOOGLE_BEARER_TOKEN": SECRET,
+        "GOOGLE_BASE_URL": url,
+        "AZURE_STORAGE_ACCOUNT_NAME": "okmflowtest",
+        "AZURE_STORAGE_ACCOUNT_KEY": base64.b64encode(SECRET.encode()).decode(),
+        "AZURE_CREDENTIAL_TYPE": "access_key",
+        "AZURE_STORAGE_ENDPOINT": url,
     }
 
 

@@ -15,6 +15,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_WAIT_POLICY="passive")
 # Tests that go to the model hub must trust what the system does.
 _SYSTEM_ENVIRONMENT = dict(os.environ)
+_CLOUD_VARIABLES = ("AWS_", "AZURE_", "GOOGLE_")
 
 pytest_plugins = ["tests.buckets"]
 
@@ -60,14 +61,15 @@ def one_trusted_certificate():
 
 @pytest.fixture(scope="session", autouse=True)
 def no_cloud():
-    """An `s3://` URL in a test without a bucket leads to a closed port, and seeks no other keys."""
-    from tests.buckets import environment
+    """A URL in a test without a bucket leads to a closed port, and seeks no other keys."""
+    from tests.buckets import environment, google_and_azure
 
     with socket.socket() as closed, pytest.MonkeyPatch.context() as patch:
         closed.bind(("127.0.0.1", 0))
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
+        port = closed.getsockname()[1]
+        for name in [name for name in os.environ if name.startswith(_CLOUD_VARIABLES)]:
             patch.delenv(name)
-        for name, value in environment(closed.getsockname()[1]).items():
+        for name, value in (environment(port) | google_and_azure(port)).items():
             patch.setenv(name, value)
         yield
 

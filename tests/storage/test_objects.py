@@ -13,7 +13,7 @@ from okmflow.config import load
 from okmflow.errors import PipelineError
 from okmflow.plugin import Options, OutputLocation, PipelineLocation
 from okmflow.storage import FileChanged, Location, StoreError, objects, retries
-from tests.buckets import KEY, SECRET
+from tests.buckets import KEY, SECRET, Proxy, google_and_azure
 
 FATES = [429, 500, 503, "cut", "lost", "half"]
 
@@ -108,6 +108,17 @@ def test_a_failure_is_one_line_without_a_secret(bucket, proxy, monkeypatch, trou
         shown = "".join(traceback.format_exception(failure.value))
         assert KEY not in shown
         assert SECRET not in shown
+
+
+@pytest.mark.parametrize("scheme", ["gs", "az"])
+def test_the_other_stores_use_the_key_and_the_endpoint_they_are_given(scheme, monkeypatch):
+    with Proxy(target=None) as server:
+        server.fault = lambda request: (403, "AccessDenied")
+        for name, value in google_and_azure(server.port).items():
+            monkeypatch.setenv(name, value)
+        with pytest.raises(StoreError, match="access is denied"):
+            Location.of(f"{scheme}://bucket/file").read()
+    assert [request.path for request in server.requests] == ["/bucket/file"]
 
 
 def test_a_missing_extra_is_named(monkeypatch):
