@@ -143,6 +143,7 @@ def test_a_table_with_a_log_is_read_as_its_files_with_a_warning(tmp_path, log, k
     run = Job(tmp_path, path=path).run()
     assert (run.ids, run.failures, passed_over(run)) == ([1], [], [])
     assert [warning.split(",")[0] for warning in run.warnings] == [f"in/t/ is {kind}"]
+    assert run.notes[0].startswith("in/t/ was read without its log")
     assert ("`type: delta`" in run.warnings[0]) == (kind == "a Delta table")
 
 

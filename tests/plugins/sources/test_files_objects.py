@@ -235,3 +235,11 @@ def test_what_a_listing_lacks_is_said(job, put, bucket, monkeypatch):
     assert run.ids == [1]
     assert "is a Delta table" in run.warnings[0]
     assert "_a.csv was passed over" in run.notes[0]
+    assert "was read without its log" in run.notes[1]
+
+
+def test_a_partition_of_a_delta_table_is_warned_of(job, put, bucket):
+    for name in "_delta_log/0.json", "k=1/j=2/a.csv":
+        put(f"in/{name}", table([1]))
+    [warning] = job.run(path=f"{bucket}/in/k=1/j=2").warnings
+    assert warning.startswith(f"{bucket}/in/ is a Delta table")

@@ -80,11 +80,19 @@ class Messages:
     def unused_log(self, folder: str, table: str) -> None:
         advice = "Export it to plain Parquet first."
         if table == "a Delta table":
-            advice = "To read it as its table, run a pipeline with a source of `type: delta`."
+            advice = (
+                "To read it as its table, use a source of `type: delta`, or give `okmflow explore` "
+                "that folder alone."
+            )
         self.warn(
             "are in tables with a log",
             f"{self.shown(folder)} is {table}, whose log is not used: rows that it has deleted, "
             f"rewritten or never committed are read too. {advice}",
+        )
+        # By the end of a run, the warning may have scrolled away.
+        self.note(
+            "were read without their logs",
+            f"{self.shown(folder)} was read without its log, so rows may be stale or doubled.",
         )
 
     def went_unread(self, name: str) -> None:

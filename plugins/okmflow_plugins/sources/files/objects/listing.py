@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from itertools import takewhile
 from pathlib import PurePosixPath
 
 from okmflow.plugin import RunError
@@ -83,6 +84,8 @@ class ObjectLister:
                         return
             except StoreError as error:  # a key that may read only below the prefix
                 refusal = error
+        if self._is_first:
+            self._look_above_partitions(pattern.root)
         count, own = 0, ""
         for file in root.list(recursive=True):
             name, pattern.may_be_object = f"{pattern.root}/{file.key}", False
@@ -100,6 +103,13 @@ class ObjectLister:
             if pattern.may_be_object and PurePosixPath(pattern.root).suffix:
                 raise RunError(f"there is no object {pattern.root}. End a prefix with /")
             self._settings.context.warn(f"no object matches {pattern.text}{own}")
+
+    def _look_above_partitions(self, root: str) -> None:
+        """The listing of a table's partition does not show the table's log."""
+        table = "/".join(takewhile(lambda part: not is_partition(part), root.split("/")))
+        with suppress(StoreError):  # a key that may read only below the prefix
+            if table != root and any(Location.of(f"{table}/_delta_log").list()):
+                self._messages.unused_log(f"{table}/", LOG_FOLDERS["_delta_log"])
 
     def _pass_over(self, name: str, pattern: "_KeyPattern") -> None:
         folder, _, base = name.rpartition("/")
