@@ -27,10 +27,10 @@ _PLAIN = re.compile(r"(?!(true|false|null|yes|no|on|off)$)[a-z_][\w./-]*", re.AS
 _MOST_NAMES_LISTED = 30
 
 _TEMPLATE = Path(__file__).with_name("pipeline.yaml.tmpl")
-_FILES = """\
-  - type: files
-    # Files, folders or globs. Their format and dialect are detected.
-"""
+_PATH_COMMENTS = {
+    "files": "Files, folders or globs. Their format and dialect are detected.",
+    "delta": "A later run reads the rows that have been appended to the table.",
+}
 _GENERATED = """\
   # Made-up rows. For your own, write `type: files` and a `path`.
   - type: generate
@@ -121,7 +121,7 @@ def _pipeline(
     if prefix:
         stage = [*stage, "# Before the names of the added columns.", f"prefix: {_yaml(prefix)}"]
     return Template(_TEMPLATE.read_text(encoding="utf-8")).substitute(
-        source=_FILES + "\n".join(_source_lines(file, source)) if "path" in source else _GENERATED,
+        source="\n".join(_source_lines(file, source)) if "path" in source else _GENERATED,
         embed=embed,
         stage="\n".join(f"    {line}" for line in stage),
         out=_yaml(literal(f"out/{file.stem}")),
@@ -134,6 +134,8 @@ def _source_lines(file: Path, source: Mapping[str, Any]) -> Iterator[str]:
         literal(path if is_url(path) else _seen_from(file, Path(path)))
         for path in inputs_of(source)
     ]
+    yield f"  - type: {source['type']}"
+    yield f"    # {_PATH_COMMENTS[source['type']]}"
     for key, value in {**source, "path": paths if len(paths) > 1 else paths[0]}.items():
         if key != "type":
             yield f"    {key}: {_yaml(value)}"

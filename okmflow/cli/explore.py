@@ -76,6 +76,7 @@ def explore(
     """Find the clusters in a raw table, and say what sets each apart."""
     from okmflow.cli.draft import repeating
     from okmflow.cli.supervise import supervise
+    from okmflow.exploration.inputs import table_or_files
     from okmflow.exploration.job import ExploringJob
 
     options = given(
@@ -89,6 +90,7 @@ def explore(
         prefix=literal(prefix),
     )
     _check_outputs(source, output, report, save_pipeline)
+    source = table_or_files(source, inputs_of(source))
     whole = output if not output or is_url(output) else output.expanduser().absolute()
     sinks = [flags.file_sink(whole, source)] if whole else []
     if text_model and source["type"] == "stdin" and Path(text_model).is_dir():
@@ -144,7 +146,7 @@ def _check_outputs(
 @contextmanager
 def _as_files(source: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Standard input is copied to a temporary file, since the rows are read twice."""
-    if source["type"] == "files":
+    if source["type"] != "stdin":
         yield source
         return
     if sys.stdin is None:

@@ -78,7 +78,8 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
 
 def inputs_of(source: Mapping[str, Any]) -> list[str]:
     """Its files, folders and globs, as they were typed."""
-    return [path.replace("$${", "${") for path in source.get("path", ["/dev/stdin"])]
+    paths = source.get("path", "/dev/stdin")
+    return [path.replace("$${", "${") for path in ([paths] if isinstance(paths, str) else paths)]
 
 
 def literal(text: str) -> str:

@@ -20,6 +20,7 @@ from okmflow.formats import GrowingSchema
 from okmflow.plugin import ReplayableSource, Sink, Summary
 
 from .frames import ArrowFrame, frame_of
+from .inputs import table_or_files
 from .job import ExploringJob, Settings
 from .overview import Overview
 from .screen import as_text
@@ -85,8 +86,8 @@ def explore(
 
     Args:
         table_or_path: A pandas or Polars frame, a DuckDB relation or any other Arrow stream, a
-            NumPy matrix or a dictionary of columns. Or a file, folder or glob, or a list of them.
-            It is not changed.
+            NumPy matrix or a dictionary of columns. Or a file, folder or glob, a list of them,
+            or the folder of a Delta table. It is not changed.
         k: How many clusters, or `auto` to choose that.
         text: A column of free text, to cluster on its meaning alone. Each cluster's description
             is then its distinctive words. It needs the `embed` extra.
@@ -120,7 +121,7 @@ def explore(
         options = _with_categories(options, frame.categories if text is None else [])
     else:
         reading = {name: options.pop(name) for name in _FOR_READING if name in options}
-        source = {"type": "files", "path": paths, **reading}
+        source = table_or_files({"type": "files", "path": paths, **reading}, paths)
     text, text_model = (None if each is None else str(each) for each in (text, text_model))
     job = ExploringJob(source, options, [{"type": "result"}], text=text, text_model=text_model)
     batches = list[pa.RecordBatch]()
