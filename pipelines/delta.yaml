@@ -21,5 +21,5 @@ stages:
 sinks:
   - type: delta
     name: labelled
-    path: ${DELTA_TABLE:-out/weather}
+    path: ${DELTA_TABLE:-out/delta}
     partition_by: cluster

@@ -20,4 +20,4 @@ stages:
 sinks:
   - type: postgres
     url: ${DATABASE_URL}
-    table: weather_clusters # made if it is not there
+    table: weather_labelled # made if it is not there

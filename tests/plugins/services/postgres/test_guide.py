@@ -1,11 +1,14 @@
 import gzip
+import shutil
 
 import pytest
 
+import okmflow
 from okmflow import PipelineError
 from tests.docs.test_guides import WEATHER, follow
 from tests.plugins.services.jobs import CLUSTER, ids
 from tests.shell import Shell
+from tests.support import ROOT
 
 
 def test_the_how_to_can_be_followed(server, tmp_path, monkeypatch):
@@ -14,6 +17,8 @@ def test_the_how_to_can_be_followed(server, tmp_path, monkeypatch):
     printed = follow("how-to/use-postgresql", Shell(tmp_path))
     assert "26116|26116" in printed
     assert "warning: source postgres" not in printed
+    example = shutil.copy(ROOT / "pipelines/postgres.yaml", tmp_path)
+    assert okmflow.run(example).rows_written == {"postgres-1": 26_116}
 
 
 def test_dask_reads_the_source_and_refuses_the_sink(server, source, sink, run, tmp_path):
