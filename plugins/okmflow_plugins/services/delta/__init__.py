@@ -1,4 +1,4 @@
-"""The `delta` source and sink. They import deltalake and pyarrow only once a run opens them."""
+"""The `delta` source and sink. Neither imports deltalake until a run opens it."""
 
 from typing import Any
 

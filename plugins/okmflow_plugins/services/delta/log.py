@@ -1,14 +1,18 @@
 """Finds in a table's log the files that hold unread rows, and refuses what it cannot follow."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
-from deltalake import DeltaTable
 
 from okmflow.plugin import RunError
 from okmflow_plugins.services.delta.table import DeltaFolder
+
+if TYPE_CHECKING:
+    from deltalake import DeltaTable
 
 START_OVER = "To read the table anew as it is now, run with --fresh."
 # The first three do no harm until they are used, which is checked.

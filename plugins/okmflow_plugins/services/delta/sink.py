@@ -1,24 +1,18 @@
 """The `delta` sink: appends to a Delta table, exactly once."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Self
 
+import pyarrow as pa
 from anyio.to_thread import run_sync
 from pydantic import BeforeValidator, Field
 
 from okmflow.plugin import Options, OutputLocation, Sink
 from okmflow.rolling import Roll, RollOption, Staged
 from okmflow_plugins.services.delta.table import DeltaFolder
-
-if TYPE_CHECKING:
-    import pyarrow as pa
-
-    from okmflow_plugins.services.delta.appender import Appender
 
 
 class DeltaSinkOptions(Options):
@@ -63,7 +57,6 @@ class DeltaSink(Sink[DeltaSinkOptions]):
 
     type_name = "delta"
     gives_way = True
-    _appender: Appender | None = None
 
     @property
     def outputs(self) -> Sequence[Path]:
@@ -78,21 +71,21 @@ class DeltaSink(Sink[DeltaSinkOptions]):
         from okmflow_plugins.services.delta.appender import Appender
 
         self._appender = Appender(self._folder, self.options, self.context, self.state)
-        await self._call(lambda appender: appender.open())
+        await self._call(self._appender.open)
 
     async def write(self, batch: pa.RecordBatch) -> None:
-        await self._call(lambda appender: appender.write(batch))
+        await self._call(self._appender.write, batch)
 
     async def prepare(self, final: bool) -> None:
-        await self._call(lambda appender: appender.prepare(final))
+        await self._call(self._appender.prepare, final)
 
     async def publish(self) -> None:
-        await self._call(lambda appender: appender.publish())
+        await self._call(self._appender.publish)
 
     async def close(self) -> None:
-        await self._call(lambda appender: appender.close())
+        if hasattr(self, "_appender"):
+            await self._call(self._appender.close)
 
-    async def _call(self, step: Callable[[Appender], Any]) -> None:
-        if self._appender:
-            with self._folder.errors("write"):
-                await run_sync(step, self._appender)
+    async def _call(self, step: Callable[..., None], *arguments: object) -> None:
+        with self._folder.errors("write"):
+            await run_sync(step, *arguments)

@@ -1,26 +1,20 @@
 """The `delta` source: a table's rows as they are now, and then those that each version adds."""
 
-from __future__ import annotations
-
 import json
 from bisect import bisect
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Sequence
 from contextlib import aclosing, closing
 from dataclasses import asdict
-from typing import TYPE_CHECKING
 
 import anyio
+import pyarrow as pa
 from anyio.to_thread import run_sync
 from pydantic import Field
 
 from okmflow.plugin import Options, PipelineError, PipelineLocation, ReplayableSource
+from okmflow_plugins.services.delta.log import AddedFile, DeltaLog, TablePosition
+from okmflow_plugins.services.delta.reading import Progress, read_files
 from okmflow_plugins.services.delta.table import DeltaFolder
-
-if TYPE_CHECKING:
-    import pyarrow as pa
-
-    from okmflow_plugins.services.delta.log import AddedFile, TablePosition
-    from okmflow_plugins.services.delta.reading import Progress
 
 _POLL_SECONDS = 1
 
@@ -77,13 +71,9 @@ class DeltaSource(ReplayableSource[DeltaSourceOptions]):
         return [_share([file]) for file in await self._unread()]
 
     def read_share(self, share: bytes) -> AsyncIterator[pa.RecordBatch]:
-        from okmflow_plugins.services.delta.log import AddedFile
-
         return self._read([AddedFile(**json.loads(line)) for line in share.splitlines()])
 
     async def _unread(self) -> list[AddedFile]:
-        from okmflow_plugins.services.delta.log import DeltaLog
-
         log = DeltaLog(self._folder, self.context.warn, self.options.skip_changes)
         known = self.state["table"].decode() if "position" in self.state else None
         with self._folder.errors("read"):
@@ -92,10 +82,6 @@ class DeltaSource(ReplayableSource[DeltaSourceOptions]):
         return files
 
     async def _read(self, files: Sequence[AddedFile]) -> AsyncGenerator[pa.RecordBatch, None]:
-        import pyarrow as pa
-
-        from okmflow_plugins.services.delta.reading import read_files
-
         schema = pa.ipc.read_schema(pa.py_buffer(self.state["schema"]))
         with closing(read_files(self._folder, files, schema, self._position())) as batches:
             while progress := await run_sync(self._next, batches):
@@ -107,8 +93,6 @@ class DeltaSource(ReplayableSource[DeltaSourceOptions]):
             return next(batches, None)
 
     def _position(self) -> TablePosition | None:
-        from okmflow_plugins.services.delta.log import TablePosition
-
         saved = self.state.get("position")
         return TablePosition(*json.loads(saved)) if saved else None
 

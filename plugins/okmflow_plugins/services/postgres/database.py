@@ -78,7 +78,9 @@ class Database:
             if lost_at is None:
                 lost_at = anyio.current_time()
                 self._context.warn("lost the connection to PostgreSQL; connecting again.")
-            elif anyio.current_time() - lost_at > self._retry_for or self._is_stopping:
+            elif (
+                anyio.current_time() - lost_at > self._retry_for or self._context.stopping.is_set()
+            ):
                 raise RunError(
                     f"PostgreSQL did not come back: {reason}. Nothing is lost, so run again when "
                     "it is up. `retry_for` sets how long a run waits."
@@ -134,10 +136,6 @@ class Database:
             raise psycopg.OperationalError(message.removeprefix("ERROR:"))
         if chunk:
             yield bytes(chunk)
-
-    @property
-    def _is_stopping(self) -> bool:
-        return self._context.stopping.is_set()
 
     def _attempt(self, work: Callable[..., T], arguments: tuple[object, ...]) -> T:
         import psycopg

@@ -41,7 +41,6 @@ class PostgresSink(Sink[PostgresSinkOptions]):
 
     type_name = "postgres"
     gives_way = True
-    _database: Database | None = None
     _written_bytes = 0
 
     @property
@@ -54,10 +53,9 @@ class PostgresSink(Sink[PostgresSinkOptions]):
         # A sink that starts afresh under a new name keeps the pipeline's id.
         job = f"{self.context.pipeline_id}-{secrets.token_hex(4)}"
         job = self.state.setdefault("job", job.encode()).decode()
-        await self._database.run(self._find_table, self._database, job, is_new)
+        await self._database.run(self._find_table, job, is_new)
 
     async def write(self, batch: pa.RecordBatch) -> None:
-        assert self._database
         # A column that has only ever been null has no type to be made with.
         arrays = {
             name: plain(array)
@@ -83,7 +81,6 @@ class PostgresSink(Sink[PostgresSinkOptions]):
             self.state["loads"] = json.dumps(loads).encode()
 
     async def publish(self) -> None:
-        assert self._database
         if not (waiting := self._waiting()):
             return
         blocks = [(json.loads(self.state[f"head/{n}"]), self.state[f"rows/{n}"]) for n in waiting]
@@ -101,7 +98,7 @@ class PostgresSink(Sink[PostgresSinkOptions]):
         self._written_bytes = 0
 
     async def close(self) -> None:
-        if self._database:
+        if hasattr(self, "_database"):
             await self._database.close()
 
     def _waiting(self) -> range:
@@ -111,9 +108,9 @@ class PostgresSink(Sink[PostgresSinkOptions]):
         """The last two that were prepared."""
         return [Load(*each) for each in json.loads(self.state.get("loads", b"[[], []]"))]
 
-    def _find_table(self, database: Database, job: str, is_new: bool) -> None:
-        table = self._table = TargetTable(database, self.options.table)
-        record = self._record = LoadRecord(database, table, job)
+    def _find_table(self, job: str, is_new: bool) -> None:
+        table = self._table = TargetTable(self._database, self.options.table)
+        record = self._record = LoadRecord(self._database, table, job)
         if not is_new:
             if not self._waiting():
                 self._compare(record.lock(), self._loads()[1])
@@ -124,7 +121,6 @@ class PostgresSink(Sink[PostgresSinkOptions]):
             )
 
     def _load(self, blocks: list[tuple[list[str], bytes]]) -> None:
-        assert self._database
         previous, load = self._loads()
         with self._database.transaction():
             if (stored := self._record.lock()) == load:
@@ -151,7 +147,6 @@ class PostgresSink(Sink[PostgresSinkOptions]):
 
     async def _checked(self, arrays: dict[str, pa.Array], types: dict[str, str]) -> pa.RecordBatch:
         """The rows as text. What the table would refuse must be found before it is committed."""
-        assert self._database
         texts = await self._database.run(self._as_text, arrays, types)
         for name, given in types.items():
             try:

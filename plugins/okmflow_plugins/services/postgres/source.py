@@ -52,7 +52,6 @@ class PostgresSource(ReplayableSource[PostgresSourceOptions]):
     type_name = "postgres"
     gives_way = True
     fixed_options = ("table", "query", "cursor")
-    _database: Database | None = None
 
     @property
     def finite(self) -> bool:
@@ -61,7 +60,7 @@ class PostgresSource(ReplayableSource[PostgresSourceOptions]):
     async def open(self) -> None:
         self._database = Database(self.options, self.context)
         self._run = self._database.run
-        self._relation = await self._run(self._describe, self._database)
+        self._relation = await self._run(self._describe)
 
     async def read(self) -> AsyncIterator[pa.RecordBatch]:
         while True:
@@ -91,7 +90,6 @@ class PostgresSource(ReplayableSource[PostgresSourceOptions]):
 
         def advance() -> Progress | None:
             nonlocal scan, connection
-            assert self._database
             if connection is not self._database.connection:  # at first, and after each loss
                 scan, connection = self._scan(share.decode()), self._database.connection
             return next(scan, None)
@@ -103,13 +101,13 @@ class PostgresSource(ReplayableSource[PostgresSourceOptions]):
             yield batch
 
     async def close(self) -> None:
-        if self._database:
+        if hasattr(self, "_database"):
             await self._database.close()
 
-    def _describe(self, database: Database) -> Relation:
+    def _describe(self) -> Relation:
         table, query = self.options.table, (self.options.query or "").rstrip("; \t\r\n")
         rows = quoted(*name_parts(table)) if table else f"({query}\n)"  # it may end in a comment
-        relation = Relation(database, rows, self.options.cursor, is_table=bool(table))
+        relation = Relation(self._database, rows, self.options.cursor, is_table=bool(table))
         for doubt in relation.doubts():
             self.context.warn(doubt)
         return relation
