@@ -238,6 +238,11 @@ def test_what_a_listing_lacks_is_said(job, put, bucket, monkeypatch):
     assert "was read without its log" in run.notes[1]
 
 
+def test_an_empty_object_has_no_rows_as_an_empty_file_has_none(job, bucket):
+    Location.of(f"{bucket}/in.csv").put(b"")
+    assert job.run(path=f"{bucket}/in.csv").quiet_ids == []
+
+
 def test_a_partition_of_a_delta_table_is_warned_of(job, put, bucket):
     for name in "_delta_log/0.json", "k=1/j=2/a.csv":
         put(f"in/{name}", table([1]))

@@ -74,7 +74,7 @@ class ObjectLister:
                     raise RunError(f"there is no file {name}") from None
 
     def _matching(self, pattern: "_KeyPattern") -> Iterator[tuple[str, FileInfo]]:
-        root, refusal = Location.of(pattern.root), None
+        root, refusal, is_empty = Location.of(pattern.root), None, False
         if pattern.may_be_object:
             try:
                 with suppress(FileNotFoundError):
@@ -82,6 +82,7 @@ class ObjectLister:
                         self.named.add(pattern.root)
                         yield pattern.root, file
                         return
+                    is_empty = True  # an object without rows, or the marker of a folder
             except StoreError as error:  # a key that may read only below the prefix
                 refusal = error
         if self._is_first:
@@ -101,6 +102,8 @@ class ObjectLister:
         if not count and self._is_first:
             # A prefix exists only while it holds objects, so an empty one is no mistake.
             if pattern.may_be_object and PurePosixPath(pattern.root).suffix:
+                if is_empty:
+                    return
                 raise RunError(f"there is no object {pattern.root}. End a prefix with /")
             self._settings.context.warn(f"no object matches {pattern.text}{own}")
 
