@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import aclosing
+from importlib.util import find_spec
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -15,6 +16,7 @@ from okmflow.cli.reading import inputs_of, literal
 from okmflow.config import load
 from okmflow.engine.offline import open_offline
 from okmflow.errors import PipelineError
+from okmflow.exploration.inputs import table_or_files
 from okmflow.exploration.job import ExploringJob, apart_from
 from okmflow.exploration.overview import Overview
 from okmflow.prepare import FIRST_ROWS, Cells, Column, PreparedCluster
@@ -39,7 +41,11 @@ _GENERATED = """\
 
 
 def draft(file: Path, data: str | None) -> str:
-    source = {"type": "files", "path": [literal(data)]} if data else {"type": "generate"}
+    source: dict[str, Any] = {"type": "generate"}
+    if data:
+        source = {"type": "files", "path": [literal(data)]}
+        if find_spec("deltalake"):  # or else the pipeline reads the table's files, and warns
+            source = table_or_files(source, [data])
     columns, names = anyio.run(_sample, source)
     prefix, earlier = apart_from(names)
     columns = [column for column in columns if column.name not in earlier]

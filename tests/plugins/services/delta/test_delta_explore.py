@@ -35,6 +35,11 @@ def test_the_command_and_the_pipeline_that_it_saves(tmp_path):
     assert pq.read_table("jobs/out/job")["cluster"] == explored["cluster"]
 
 
+def test_a_drafted_pipeline_reads_the_table():
+    command("new", "pipeline", "job.yaml", "--from", "table")
+    assert okmflow.run("job.yaml").rows_read == len(KEPT)
+
+
 def test_the_function(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     for path in tmp_path / "table", "~/table":
