@@ -52,6 +52,12 @@ class Appender:
     def open(self) -> None:
         state, table = self._state, self._folder.load()
         self._columns.meet(table)
+        files = () if table else self._folder.location.list(recursive=True)
+        if any(file.key.endswith(".parquet") for file in files):
+            self._context.warn(
+                f"{self._folder} holds Parquet files, which will not be part of the new table, and "
+                "which a vacuum may delete. Move them, or give another `path`."
+            )
         if (done := self._last_transaction(table)) > state.number:
             raise PipelineError(
                 f"{self._folder} has rows from a later checkpoint of this job, so this state is a "

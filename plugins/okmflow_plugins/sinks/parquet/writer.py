@@ -19,7 +19,7 @@ import pyarrow.parquet as pq
 from okmflow.formats import GrowingSchema
 from okmflow.plugin import Context, Entries, PipelineError, RunError
 from okmflow.rolling import RollingWriter, Staged
-from okmflow.storage import PartStore, Staging
+from okmflow.storage import Location, PartStore, Staging
 from okmflow_plugins.sinks.parquet.copies import later_work, separate
 from okmflow_plugins.sinks.parquet.folder import Folder, is_okmflow_part
 from okmflow_plugins.sinks.parquet.partitions import Partitioner, with_folders, without_folders
@@ -69,11 +69,20 @@ class PartWriter:
                 f"{self._folder.path} is a file, but `path` names a folder of parts"
             ) from None
         if moved:
+            self._warn_of_a_table()
             self._adopt_folder()
         elif _SCHEMA_KEY in self._entries:
             self._columns = GrowingSchema.from_bytes(self._entries[_SCHEMA_KEY])
         if self._options.existing != "replace":
             self._state.replacing = []
+
+    def _warn_of_a_table(self) -> None:
+        with suppress(OSError):
+            if any((Location.of(self._options.path) / "_delta_log").list()):
+                self._context.warn(
+                    f"{self._options.path} is a Delta table. Its readers will not see these rows, "
+                    "and a vacuum may delete them. Use `type: delta`, or another `path`."
+                )
 
     def _check_partitions(self, moved: bool) -> None:
         state, wanted = self._state, self._options.partition_by
