@@ -114,7 +114,7 @@ def refresh_docs(scores):
     page = ROOT / "docs/quality.md"
     versions = " and ".join(f"{name} {version(name)}" for name in ("scikit-learn", "river"))
     measured = f"<!-- measured -->\n{tables(scores)}\n\nMeasured with {versions}.\n<!-- end -->"
-    before, after = re.split("(?s)<!-- measured -->.*<!-- end -->", page.read_text("utf-8"))
+    before, after = re.split("(?s)<!-- measured -->.*?<!-- end -->", page.read_text("utf-8"))
     page.write_text(before + measured + after, "utf-8")
     (ROOT / "docs/images").mkdir(exist_ok=True)
     plot(scores, ROOT / "docs/images/quality.png")
