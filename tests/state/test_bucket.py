@@ -166,6 +166,23 @@ def test_an_overtaken_run_cannot_commit_even_before_the_other_has(place):
     assert HeadObject(place / "checkpoint.json").read().holder
 
 
+def test_an_overtaken_run_leaves_the_segment_that_its_successor_is_about_to_commit(place):
+    def overtaken():
+        with (paused := backend_at(place, LONG)).locked():
+            paused.create(position(1))
+            head = leave_a_lease(place, LONG)
+            coming.append(place / head.value.folder / head.value.next_segment())
+            coming[0].put(b"on its way")
+            head.write()  # the lease is renewed meanwhile
+            paused.commit(position(2))
+
+    coming = []
+    with pytest.raises(LeaseLostError):
+        overtaken()
+    assert coming[0].read() == b"on its way"
+    assert (backend_at(place).load(), len(segments_in(place))) == (position(1), 2)
+
+
 @pytest.mark.parametrize("ignored", ["if-match", "if-none-match"])
 def test_a_store_that_ignores_a_condition_is_refused(place, proxy, ignored):
     # The header is signed, so it must stay. MinIO accepts either one for an object that is missing.

@@ -36,6 +36,7 @@ class BucketBackend(StateBackend):
         self._lease = Lease(self._head, place, lease)
         self._stack = SegmentStack()
         self._may_have_litter = False
+        self._last_stored: ObjectLocation | None = None
         self._last_sweep = time.monotonic(), CheckpointHead()
         """When that was, and the head at the time."""
 
@@ -50,9 +51,9 @@ class BucketBackend(StateBackend):
             try:
                 yield
             except Exception:
-                if self._lease.is_lost:  # it may have stored a segment that it could not commit
+                if self._lease.is_lost:
                     with suppress(OSError, RunError):
-                        self._sweep(HeadObject(self._head.location).read())
+                        self._remove_uncommitted()
                 raise
             if self._may_have_litter:  # under the lease, by which the next run knows of a kill
                 self._sweep(self._head.value)
@@ -93,9 +94,9 @@ class BucketBackend(StateBackend):
         head = self._head.value
         content = encode(self._stack.commit(name := head.next_segment(), records))
         checksums = dict(head.segments) | {name: zlib.crc32(content)}
-        self._may_have_litter = True
+        self._may_have_litter, self._last_stored = True, self._place / head.folder / name
         with self._explained("write"):
-            (self._place / head.folder / name).put(content)
+            self._last_stored.put(content)
             self._lease.write(segments=[(s.key, checksums[s.key]) for s in self._stack.segments])
         swept_at, earlier = self._last_sweep
         if time.monotonic() >= swept_at + SWEEP_SECONDS:
@@ -131,7 +132,15 @@ class BucketBackend(StateBackend):
             fetched.update(zip(names, threads.map(read, names), strict=True))
         return next((name for name in names if fetched[name] is None), None)
 
+    def _remove_uncommitted(self) -> None:
+        """All that an overtaken run may remove: any other segment may be about to be committed."""
+        head, segment = HeadObject(self._head.location).read(), self._last_stored
+        is_same_checkpoint = head.folder == self._head.value.folder
+        if segment and is_same_checkpoint and segment.name not in dict(head.segments):
+            segment.delete()
+
     def _sweep(self, head: CheckpointHead) -> None:
+        """By a head that this run wrote, while it has no commit under way."""
         if head.generation:
             folder = self._place / head.folder
             with suppress(OSError):  # a later sweep finds them again

@@ -50,7 +50,7 @@ class CheckpointHead:
         """Whether neither this head nor any later one can list the segment.
 
         One that a later run is about to commit has a higher number, so this holds however old the
-        head is.
+        head is. It does not hold for one that the head's own writer is about to commit.
         """
         return segment[:12] <= f"{self.generation:012}" and segment not in dict(self.segments)
 
