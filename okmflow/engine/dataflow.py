@@ -100,13 +100,22 @@ class Dataflow:
 
     async def checkpoint_until(self, done: anyio.Event) -> None:
         """Take checkpoints at the interval, and on request."""
+        session, since = self._session, anyio.current_time()
         while not done.is_set():
-            with anyio.move_on_after(self._session.monitor.checkpoint_interval):
-                while not (done.is_set() or self._session.run.checkpoint_wanted):
-                    with anyio.move_on_after(_REQUEST_POLL):
-                        await done.wait()
-            if not done.is_set():
+            if session.run.finite and not self._last.seconds:  # none has been timed yet
+                stages = session.operators.stages
+                self._space_for(sum(stage.component.checkpoint_seconds for stage in stages))
+            left = since + session.monitor.checkpoint_interval - anyio.current_time()
+            if left <= 0 or session.run.checkpoint_wanted:
                 await self.checkpoint()
+                since = anyio.current_time()
+            else:
+                with anyio.move_on_after(min(left, _REQUEST_POLL)):
+                    await done.wait()
+
+    def _space_for(self, cost: float) -> None:
+        every = self._session.pipeline.checkpoint_every
+        self._session.monitor.checkpoint_interval = max(every, _WORK_PER_CHECKPOINT * cost)
 
     async def _checkpoint(self, final: bool) -> None:
         """Send a barrier, commit once every sink has prepared, and leave them to publish."""
@@ -130,9 +139,7 @@ class Dataflow:
         for source, count in batches.items():
             with source.blamed():
                 await source.component.acknowledge(count)
-        session.monitor.checkpoint_interval = max(
-            session.pipeline.checkpoint_every, _WORK_PER_CHECKPOINT * cost
-        )
+        self._space_for(cost)
 
 
 @asynccontextmanager

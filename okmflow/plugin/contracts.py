@@ -171,6 +171,8 @@ class Stage(Component[OptionsT], ABC):
     """Set by a stage that is slow or makes rows much larger, to be given batches in such pieces."""
     preferred_rows: int = 0
     """Set by a stage that pays much for each batch, to have smaller batches joined."""
+    checkpoint_seconds: float = 0
+    """Set by a stage with a large state, to about what a checkpoint of it will cost."""
     adaptable_options: ClassVar[tuple[str, ...]] = ()
     """Those of `fixed_options` that may change after all. They still tell one job from another."""
 

@@ -6,9 +6,11 @@ from types import SimpleNamespace
 import anyio
 import pytest
 
+import okmflow
 from okmflow.config import load
 from okmflow.engine.execute import execute
 from okmflow.engine.monitor import Monitor
+from okmflow.plugin import Stage
 from tests.engine.job import PARQUET, files_in, numbers, tallied, tap
 from tests.live import rejects_in, running
 
@@ -68,6 +70,26 @@ async def test_a_slow_checkpoint_stretches_the_interval(job):
     monitor = Monitor(load(pipeline))
     await execute(monitor, anyio.Event())
     assert monitor.checkpoint_interval > 80 * monitor.pipeline.checkpoint_every
+
+
+@pytest.mark.parametrize("guess", [0, 60])
+def test_a_stage_that_expects_a_slow_checkpoint_puts_off_the_first(tmp_path, guess):
+    class Large(Stage):
+        type_name = "large"
+        checkpoint_seconds = guess
+
+        async def process(self, batch):
+            await anyio.sleep(0.1)
+            return batch
+
+        async def snapshot(self):
+            snapshots.append(None)
+
+    snapshots, source = [], {"type": "generate", "rows": 200, "rate": 1000}
+    sink, state = {"type": "parquet", "path": tmp_path / "out"}, tmp_path / "state"
+    pipeline = {"sources": [source], "stages": [{"type": "large"}], "sinks": [sink]}
+    okmflow.run(pipeline | {"checkpoint": {"path": state, "every": 0.01}}, plugins=[Large])
+    assert (len(snapshots) == 1) == bool(guess)
 
 
 def test_a_slow_publish_holds_back_nothing_until_its_backlog_is_full(job, monkeypatch):

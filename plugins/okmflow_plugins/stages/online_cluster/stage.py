@@ -34,6 +34,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _ROWS_FOR_EACH_KEY = 64  # a visit to a model costs as much as learning twenty rows
+_SECONDS_TO_STORE_A_KEY = 1.5e-4
 
 
 def _in_thread(method: Callable[P, T]) -> Callable[P, Coroutine[Any, Any, T]]:
@@ -94,6 +95,7 @@ class OnlineClusterStage(ClusteringStage[ClusterOptions], MergingStage[ClusterOp
             len(self._models.by_key),
         )
         self.preferred_rows = _ROWS_FOR_EACH_KEY * keys if keys >= MANY_KEYS else 0
+        self.checkpoint_seconds = _SECONDS_TO_STORE_A_KEY * keys
         return labelled
 
     @_in_thread
