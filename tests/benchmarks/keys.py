@@ -4,19 +4,23 @@
 
 Each run is the real command, from Parquet to Parquet with checkpoints. Every row's key is drawn at
 random, so each batch touches nearly every model and each checkpoint stores them all. The speed is
-by the run's own clock, which leaves out the start of Python and the imports.
+by the run's own clock, which leaves out the start of Python and the imports. The best of five
+turns counts.
 """
 
 import argparse
 import json
+import shutil
 import tempfile
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tests.benchmarks.measuring import run_process
+from tests.benchmarks.measuring import in_turns, run_process
 from tests.support import COMMAND, write_pipeline
 
 GROUPS = 4
@@ -45,6 +49,7 @@ def measure(folder, name, **options):
         "sinks": [{"type": "parquet", "path": f"{name}/out"}],
         "checkpoint": {"path": f"{name}/state"},
     }
+    shutil.rmtree(folder / name, ignore_errors=True)
     summary_file = folder / f"{name}.json"
     usage = run_process(
         *COMMAND, "run", write_pipeline(folder, pipeline), "--summary", summary_file
@@ -67,9 +72,9 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_rows(folder / "in", size.rows, size.keys, size.features)
-        measure(folder, "warm-up")  # compiles the kernels, if need be
-        one = measure(folder, "one")
-        keyed = measure(folder, "keyed", by="device", max_keys=size.keys)
+        keys = {"by": "device", "max_keys": size.keys}
+        jobs = partial(measure, folder, "one"), partial(measure, folder, "keyed", **keys)
+        one, keyed = (max(runs, key=itemgetter("speed")) for runs in in_turns(jobs))
     print(f"{size.rows:,} rows of {size.features} features, k = {GROUPS}, `max_centers: 32`.\n")
     print("| models | rows a second | share of one model's | CPU time | peak memory | checkpoint |")
     print("|---|---|---|---|---|---|")

@@ -12,7 +12,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from okmflow import OnlineCluster
 from okmflow.cluster import CapacityError, GrowthWarning, predict_groups, update_groups
-from okmflow.cluster.anomaly.calibration import thinned
+from okmflow.cluster.anomaly.calibration import Calibration, thinned
 from okmflow.cluster.results import joined
 from okmflow.prepare import PreparedCluster
 from tests.anomalies import groups, scattered, spiked, with_burst
@@ -328,3 +328,12 @@ def test_real_anomalies_are_ranked_and_flagged_at_the_rate_asked_for():
     assert np.mean(areas) >= 0.86
     assert 0.007 <= np.median(rates) <= 0.013
     assert max(rates) <= 0.02
+
+
+def test_p_is_found_by_a_scores_place_among_any_number_of_tied_others():
+    draws = np.random.default_rng(0)
+    for count in range(1, 70):
+        known = np.sort(draws.integers(1, 20, count)).astype(float)
+        scores = np.arange(0, known[-1] + 0.1, 0.5)
+        places = Calibration(known, np.arange(count + 1.0), 1.0).p(scores)
+        assert places.tolist() == known.searchsorted(scores).tolist()

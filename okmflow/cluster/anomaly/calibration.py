@@ -8,6 +8,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..native import calls
+from ..native.layout import Ranking
 from ..results import FloatArray, IntArray
 
 _TAIL_DETAIL = 32  # a row of the sample stands for itself, and one in so many of those above it
@@ -37,7 +39,10 @@ class Calibration(NamedTuple):
         return cls(scores[::-1].copy(), shares, 1 / max(hill, 1 / steepest))
 
     def p(self, scores: FloatArray) -> FloatArray:
-        places = self.scores.searchsorted(scores)
+        marks, scores = (np.require(each, np.float64, ["A", "C"]) for each in (self.scores, scores))
+        places = np.zeros(len(scores), np.int64)
+        sizes = {"n_marks": len(marks), "n_values": len(scores)}
+        calls.run("rank", Ranking, marks=marks, values=scores, ranks=places, **sizes)
         p: FloatArray = self.shares[places]
         if len(beyond := np.flatnonzero(places == len(self.scores))):
             p[beyond] *= (self.scores[-1] / scores[beyond]) ** self.decay

@@ -107,7 +107,7 @@ class Detector(ABC, Generic[Rows]):
     @property
     def _rows_at_once(self) -> int:
         features = len(self.reference.origin) if self.reference else 1
-        return _SLICE_VALUES // max(features, 64) + 1
+        return _SLICE_VALUES // max(features, 16) + 1
 
     def _scores(
         self, rows: Rows, count: int, own: FloatArray | None = None

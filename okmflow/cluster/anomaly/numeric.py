@@ -1,6 +1,7 @@
 """The detector of a plain model, whose rows are its features."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,11 @@ from .reference import Reference
 
 if TYPE_CHECKING:
     from ..model import OnlineCluster
+
+
+@cache
+def _unnamed(place: int) -> str:
+    return f"feature {place + 1}"
 
 
 class NumericDetector(Detector[FloatArray]):
@@ -53,8 +59,8 @@ class NumericDetector(Detector[FloatArray]):
         if model.scale == "unit":
             numbers *= rows[:, -1]
         given = model.feature_names
-        names = [given[place] if given else f"feature {place + 1}" for place in at[1].tolist()]
-        reasons = phrases(names, numbers, is_local)
+        name_of = given.__getitem__ if given else _unnamed
+        reasons = phrases(list(map(name_of, at[1].tolist())), numbers, is_local)
         for name, span in vectors_among(given or ()):
             blamed = np.flatnonzero((span.start <= at[1]) & (at[1] < span.stop)), span
             for row, why in of_whole_vector(name, self.reference, rows, compared, blamed).items():

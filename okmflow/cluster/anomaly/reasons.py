@@ -9,6 +9,7 @@ from ..results import BoolArray, FloatArray, IntArray
 from .reference import Comparison, Reference
 
 AMONG_NEIGHBORS = " in similar rows"
+_WHERE = "", AMONG_NEIGHBORS
 _DEVIATIONS = 1.645  # on either side, which hold 90% of a normal distribution
 _MARGIN = 0.1  # of the usual range, within which a value is hardly strange in itself
 _MOST_DECIMALS = 150
@@ -84,9 +85,14 @@ def phrases(names: Sequence[str], numbers: FloatArray, is_local: BoolArray) -> l
     width, gap, size = np.where(np.isfinite(sizes), sizes, _MOST_DECIMALS)
     of_range = np.where(high > low, np.maximum(1 - width, -gap), 1 - gap)
     scales = 10 ** np.clip([np.maximum(of_range, 1 - size), of_range, of_range], 0, _MOST_DECIMALS)
-    rounded = (np.rint(numbers * scales) / scales + 0.0).tolist()
+    rounded = np.rint(numbers * scales) / scales + 0.0
+    # Rounded numbers come again and again, and formatting one costs more than finding it.
+    distinct, places = np.unique(rounded.ravel(), return_inverse=True)
+    texts = np.array([f"{number:.14g}" for number in distinct.tolist()], object)[places]
+    facts = *texts.reshape(3, -1).tolist(), (rounded[2] > rounded[1]).tolist(), is_local.tolist()
     return [
-        f"{name} {value:.14g}, usually {low:.14g}"
-        f"{f' to {high:.14g}' if high > low else ''}{AMONG_NEIGHBORS * local}"
-        for name, value, low, high, local in zip(names, *rounded, is_local.tolist(), strict=True)
+        f"{name} {value}, usually {low} to {high}{_WHERE[local]}"
+        if is_range
+        else f"{name} {value}, usually {low}{_WHERE[local]}"
+        for name, value, low, high, is_range, local in zip(names, *facts, strict=True)
     ]

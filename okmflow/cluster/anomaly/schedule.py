@@ -18,7 +18,7 @@ _SHORTEST_BURST, _LONGEST_BURST = 128, 8192
 _LONGEST_WAIT = 256
 _PAUSE = 32  # rows without a flag, which end a burst
 _BRIEF = 16  # a burst that has ended brings a renewal if it is one in so many of the longest
-_FIRST_PERIOD, _LEAST_PERIOD, _USUAL_PERIOD, _MOST_AT_ONCE = 8, 16, 128, 1 << 14
+_FIRST_PERIOD, _LEAST_PERIOD, _USUAL_PERIOD, _MOST_AT_ONCE = 8, 16, 128, 1 << 16
 
 
 @dataclass

@@ -8,7 +8,7 @@ bisections can stand in for a sort. No result depends on the lane that a row is 
 import numpy as np
 
 from ..native.compiler import kernel, offset
-from ..native.layout import LANES, Scoring, Singles
+from ..native.layout import LANES, Ranking, Scoring, Singles
 from ..native.simd import if_less, load, minimum, singles, square_root, store
 
 _BISECTIONS = 6
@@ -145,3 +145,13 @@ def score_rows(job: Scoring) -> None:
                 weigh_neighbors(job, means, size)
         for j in range(job.features * job.explains):
             compare(job, j, offset(job.compared, 4 * (first * job.features + j * LANES)))
+
+
+@kernel
+def rank_values(job: Ranking) -> None:
+    """A binary search without branches, which scores in no order would mispredict."""
+    marks, values, ranks, left = job.marks, job.values, job.ranks, job.n_marks
+    while left:
+        step, left = left - left // 2, left // 2
+        for i in range(job.n_values):
+            ranks[i] += step * (marks[ranks[i] + step - 1] < values[i])

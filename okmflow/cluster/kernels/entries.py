@@ -1,9 +1,9 @@
 """What Python calls: every kernel here is exported, and takes its arguments in a structure."""
 
 from ..native.compiler import kernel, model_at
-from ..native.layout import Scoring, Work
+from ..native.layout import Ranking, Scoring, Work
 from ..native.simd import prefetch
-from .anomaly import score_rows
+from .anomaly import rank_values, score_rows
 from .batches import learn_rows, predict_rows
 from .compact.units import find_roundings, measure_variances
 from .kmeans import FEW_CLUSTERS, hartigan, lloyd, local_search
@@ -98,3 +98,8 @@ def fill_from_clusters(work: Work) -> None:
 @kernel
 def score(job: Scoring) -> None:
     score_rows(job)
+
+
+@kernel
+def rank(job: Ranking) -> None:
+    rank_values(job)

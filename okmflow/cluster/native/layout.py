@@ -324,3 +324,14 @@ class Scoring(ctypes.Structure):
     reaches: Singles  # by lane, as are the next two
     own_shares: Singles
     own_distances: Singles
+
+
+@_struct
+class Ranking(ctypes.Structure):
+    """A call to find, for each value, how many of the rising `marks` lie below it."""
+
+    marks: Floats
+    n_marks: int
+    values: Floats
+    n_values: int
+    ranks: Integers  # zeros at first

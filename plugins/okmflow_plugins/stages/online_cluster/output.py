@@ -25,6 +25,7 @@ _OF_ANOMALIES = {
     "anomaly_p": pa.float64(),
     "anomaly_reason": pa.string(),
 }
+_EXPLAINED = 0.05  # no row with a higher p has a reason
 
 
 class OutputColumns:
@@ -86,7 +87,7 @@ def _in_row_order(result: Assignment, groups: Groups, n_rows: int) -> list[pa.Ar
     arrays = [to_arrow(values, _bitmap(labelled)) for values in columns.values()]
     if p is not None:
         has_p = ~np.isnan(p) if labelled is None else ~np.isnan(p) & labelled
-        arrays += to_arrow(p, _bitmap(has_p)), _texts(reasons)
+        arrays += to_arrow(p, _bitmap(has_p)), _texts(reasons, has_p & (p <= _EXPLAINED))
     return arrays
 
 
@@ -94,9 +95,10 @@ def _bitmap(valid: Mask | None) -> pa.Buffer | None:
     return None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
 
 
-def _texts(objects: NDArray[np.object_]) -> pa.Array:
+def _texts(objects: NDArray[np.object_], is_text: Mask) -> pa.Array:
     """With null for what is no text, and without the import of pandas that `pa.array` causes."""
-    is_text, offsets = objects.astype(bool), np.zeros(len(objects) + 1, np.int32)
+    is_text[is_text] = objects[is_text].astype(bool)
+    offsets = np.zeros(len(objects) + 1, np.int32)
     encoded = [text.encode(errors="replace") for text in objects[is_text].tolist()]
     offsets[1:][is_text] = list(map(len, encoded))
     data = pa.py_buffer(offsets.cumsum(out=offsets)), pa.py_buffer(b"".join(encoded))
