@@ -47,7 +47,7 @@ def _options(schema: dict[str, Any], definitions: dict[str, Any], prefix: str) -
             default = _shown(option.get("default"))
         if forms[:1] and forms[0].get("x-okmflow") == "duration" and default[-1:].isdigit():
             default += "s"
-        takes = ", or ".join(dict.fromkeys(_words(form) for form in forms))
+        takes = ", or ".join(dict.fromkeys(_words(form, definitions) for form in forms))
         yield Option(prefix + name, takes, default, option.get("description", ""))
         for form in forms:
             # A model that contains itself is described once.
@@ -65,7 +65,7 @@ def _forms(schema: dict[str, Any], definitions: dict[str, Any]) -> Iterator[dict
         yield schema
 
 
-def _words(form: dict[str, Any]) -> str:
+def _words(form: dict[str, Any], definitions: dict[str, Any]) -> str:
     if "enum" in form or "const" in form:
         choices = map(_shown, form.get("enum") or [form["const"]])
         return ", ".join(f'"{each}"' if each in string.punctuation else each for each in choices)

@@ -1,11 +1,7 @@
 """One run from start to end, which gives a summary or one clear error."""
 
-import shutil
 import time
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from collections.abc import Awaitable, Callable
 
 import anyio
 
@@ -13,6 +9,7 @@ from okmflow.engine.dataflow import running_dataflow
 from okmflow.engine.lookahead import LookAhead, looking_ahead
 from okmflow.engine.monitor import Monitor
 from okmflow.engine.operators import take_changeset
+from okmflow.engine.scratch import scratch_folder
 from okmflow.engine.session import Session, held_session
 from okmflow.engine.sources import SourceRunner
 from okmflow.errors import OutputClosed, RunError, first_error
@@ -51,7 +48,7 @@ async def execute(
         async with held_session(
             monitor, stopping, fresh=fresh, discard_pending=discard_pending
         ) as session:
-            with _scratch_folder(session):
+            with scratch_folder(session):
                 await _run(session, reader(session))
         if monitor.failures:
             raise RunError.of(*monitor.failures)
@@ -70,27 +67,6 @@ async def execute(
         if monitor.started:
             monitor.notify("okmflow_run_ended", summary=summary)
     return summary
-
-
-@contextmanager
-def _scratch_folder(session: Session) -> Iterator[None]:
-    """Where a stage may keep work from one pass over the input to the next.
-
-    In a local state folder, it outlasts a run that is cut short, for the next one to use.
-    """
-    state, run = session.pipeline.state_folder, session.run
-    is_wanted = bool(looking_ahead(session.operators.stages))
-    if isinstance(state, Path):
-        run.scratch = state / "scratch" if is_wanted else None
-        yield
-        if not run.stopping.is_set():
-            shutil.rmtree(state / "scratch", ignore_errors=True)
-        return
-    with ExitStack() as stack:
-        if is_wanted:
-            with suppress(OSError):  # a run can do without
-                run.scratch = Path(stack.enter_context(TemporaryDirectory(prefix="okmflow-")))
-        yield
 
 
 async def _run(session: Session, read: Reader) -> None:

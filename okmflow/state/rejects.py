@@ -6,8 +6,7 @@ written there. Writing them a second time, after a crash, gives the same file.
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
 
@@ -15,7 +14,6 @@ from okmflow.errors import RunError
 from okmflow.plugin import Entries, Reject
 from okmflow.state.folder import set_aside
 from okmflow.storage import Location, make_folder, sync
-from okmflow.storage.objects import ObjectLocation
 
 
 class RejectLog(ABC):
@@ -104,37 +102,6 @@ class LocalRejectLog(RejectLog):
     def _move_aside(self) -> None:
         if self.folder.exists():
             set_aside(self.folder)
-
-
-class BucketRejectLog(RejectLog):
-    """In an object store, which cannot append: each checkpoint's rows are one object.
-
-    Names hold the pipeline's id, so that a run from before a fresh start replaces none.
-    """
-
-    folder: ObjectLocation
-    _file_bytes = 0
-
-    def __init__(
-        self, place: ObjectLocation, state: Entries, pipeline_id: str, confirm: Callable[[], None]
-    ) -> None:
-        super().__init__(state)
-        self.folder, self._aside = place / "rejects", place / "rejects.old"
-        self._pipeline_id, self._confirm = pipeline_id, confirm
-
-    def _name(self, number: int) -> str:
-        return f"{number:010}-{self._pipeline_id}.jsonl"
-
-    def _write(self, name: str, offset: int, lines: bytes) -> int:
-        (self.folder / name).put(lines)
-        return 0
-
-    def _move_aside(self) -> None:
-        if names := [file.key for file in self.folder.list()]:
-            self._confirm()  # or they may be those of a run that has taken over
-            with ThreadPoolExecutor(16) as threads:
-                list(threads.map(lambda n: (self.folder / n).copy_to(self._aside / n), names))
-            self.folder.delete_all(names)
 
 
 def _line(reject: Reject) -> bytes:

@@ -27,7 +27,7 @@ def test_both_workers_take_part_and_the_summary_adds_up(job, scheduler):
 
 def test_one_large_file_is_divided_among_tasks(job, scheduler, monkeypatch):
     files = "okmflow_plugins.sources.files"
-    monkeypatch.setattr(f"{files}.planning.planner.SMALLEST_SPAN", 8000)
+    monkeypatch.setattr(f"{files}.planning.splitting.SMALLEST_SPAN", 8000)
     monkeypatch.setattr(f"{files}.reading.text_file._READ_BYTES", 3000)  # unlike the workers
     job.add_files(8)
     first, *others = sorted(job.folder.glob("in/*"))

@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -14,14 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter
 
 from okmflow import OnlineCluster
-from okmflow.explain.contrast import Contrast
 from okmflow.tables import printable
 
 from .projection import Projection
 
 MOST_DOTS = 2000
 MOST_NUMBERED = 40
-_INK, _MUTED, _ACCENT, _MARK = "#1c2430", "#667085", "#3563c9", "#d9730d"
+_INK, MUTED, _ACCENT, _MARK = "#1c2430", "#667085", "#3563c9", "#d9730d"
 _PALETTE = (
     *("#3563c9", "#e8833a", "#2a9d78", "#d6455d", "#8a5cc7"),
     *("#2fa5c4", "#c99a12", "#d668ad", "#6f9a2e", "#8c6d56"),
@@ -31,7 +29,7 @@ _STYLE = {
     "text.parse_math": False,  # a column may have dollar signs in its name
     "font.size": 9,
     "text.color": _INK,
-    "axes.labelcolor": _MUTED,
+    "axes.labelcolor": MUTED,
     "axes.edgecolor": "#d0d5dd",
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -40,15 +38,11 @@ _STYLE = {
     "grid.color": "#eef0f4",
     "xtick.color": "#d0d5dd",
     "ytick.color": "#d0d5dd",
-    "xtick.labelcolor": _MUTED,
-    "ytick.labelcolor": _MUTED,
+    "xtick.labelcolor": MUTED,
+    "ytick.labelcolor": MUTED,
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
 }
-MOST_COMPARED = 10
-_MOST_LINES, _MOST_LEVELS = 14, 3
-_REACH = 3.0
-_LONGEST_NAME = 34
 
 
 def color(cluster: int) -> str:
@@ -93,7 +87,7 @@ def clusters(model: OnlineCluster, view: Projection) -> str:
         axes.yaxis.set_major_locator(_whole_numbers())
     largest = np.argsort(-solution.sizes, kind="stable")[:MOST_NUMBERED]
     _number_clusters(axes, view, {at: solution.numbers[at] for at in largest[::-1]})
-    return _as_svg(figure, "clusters")
+    return as_svg(figure, "clusters")
 
 
 def _number_clusters(axes: Axes, view: Projection, numbers: dict[int, int]) -> None:
@@ -139,7 +133,7 @@ def history(model: OnlineCluster) -> str:
             label = f"the last {len(scale_changes)} of {n_changes:,} scale changes"
         figure.legend([marks], [label], loc="outside upper right")
     figure.align_ylabels()
-    return _as_svg(figure, "history")
+    return as_svg(figure, "history")
 
 
 def cost(costs: dict[int, float], k: int) -> str:
@@ -152,67 +146,7 @@ def cost(costs: dict[int, float], k: int) -> str:
     _fit_scale(axes, np.array(list(costs.values())))
     axes.set(xlabel="k", ylabel="cost per row")
     axes.xaxis.set_major_locator(_whole_numbers())
-    return _as_svg(figure, "cost")
-
-
-def comparison(contrast: Contrast) -> str:
-    """A line for each feature, with each cluster at its distance from the mean of all rows."""
-    largest = np.sort(np.argsort(-contrast.sizes, kind="stable")[:MOST_COMPARED])
-    features = _telling_features(contrast, largest.tolist())
-    effects = contrast.effects[largest][:, features].clip(-_REACH, _REACH)
-    figure = Figure((6.2, 0.7 + 0.37 * len(features)))
-    axes = figure.subplots()
-    lines = np.arange(len(features))
-    axes.axvline(0, color=_MUTED, linewidth=0.8)
-    axes.hlines(lines, effects.min(axis=0), effects.max(axis=0), "#d0d5dd", linewidth=2)
-    # Each cluster has its own height, so that equal ones do not hide each other.
-    heights = np.linspace(-0.14, 0.14, len(largest)) * min(len(largest) - 1, 2)
-    for index, places, height in zip(largest, effects, heights, strict=True):
-        number = contrast.numbers[index]
-        axes.scatter(places, lines + height, 105, color(number), edgecolors="white", zorder=3)
-        for line, place in enumerate(places):
-            font = {"color": "white", "size": 6.5, "weight": "bold"}
-            axes.text(place, line + height, str(number), font, ha="center", va="center_baseline")
-    for line, feature in enumerate(features):
-        values = contrast.centers[largest, feature]
-        for at, side, align in (values.argmin(), -1, "right"), (values.argmax(), 1, "left"):
-            text, place = contrast.text(feature, values[at]), (effects[at, line], line)
-            offset: dict[str, Any] = {"xytext": (9 * side, 0), "textcoords": "offset points"}
-            axes.annotate(text, place, ha=align, va="center", size=8, color=_MUTED, **offset)
-    low, high = min(effects.min(), -0.5), max(effects.max(), 0.5)
-    margin = (high - low) * 0.17
-    axes.set(xlim=(low - margin, high + margin), ylim=(len(features) - 0.4, -0.6))
-    axes.set_yticks(lines, [_label(contrast.name(feature)) for feature in features])
-    axes.set_xticks([low, 0, high], ["← less", "all rows", "more →"])
-    axes.tick_params(length=0)
-    axes.tick_params(axis="y", labelcolor=_INK)
-    axes.grid(visible=False, axis="x")
-    axes.spines[:].set_visible(False)
-    return _as_svg(figure, "comparison")
-
-
-def _telling_features(contrast: Contrast, clusters: list[int]) -> list[int]:
-    """Those that differ most first, and no share twice under two names."""
-    differences = np.sqrt(contrast.shares[clusters]) @ np.abs(contrast.effects[clusters])
-    left, chosen = np.ones(len(differences), bool), list[int]()
-    ranks = {}
-    for feature in contrast.column_of:
-        # What rows have is easier to read than what they lack.
-        difference = differences[feature] * (0.7 if contrast.is_negative(feature) else 1)
-        ranks[feature] = -round(difference, 2), len(contrast.name(feature))
-    for feature in sorted(ranks, key=ranks.__getitem__):
-        column = contrast.column_of[feature]
-        is_full = column.levels and sum(each in column.features for each in chosen) >= _MOST_LEVELS
-        if left[feature] and not is_full and len(chosen) < _MOST_LINES:
-            chosen.append(feature)
-            left &= ~contrast.say_the_same(feature) | ~contrast.is_share
-    return chosen
-
-
-def _label(name: str) -> str:
-    """Cut in the middle, since a level's name is at the end."""
-    half = _LONGEST_NAME // 2
-    return printable(name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}")
+    return as_svg(figure, "cost")
 
 
 def _whole_numbers(most: int = 10) -> MaxNLocator:
@@ -230,7 +164,7 @@ def _fit_scale(axes: Axes, values: np.ndarray) -> None:
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
-def _as_svg(figure: Figure, name: str) -> str:
+def as_svg(figure: Figure, name: str) -> str:
     text = io.StringIO()
     no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
     with (

@@ -15,7 +15,7 @@ from okmflow.plugin import NovelRow, StrangeRow
 from okmflow.prepare import Column
 from okmflow.tables import printable
 
-from . import charts
+from . import charts, comparison
 from .projection import project
 from .table import amount, cell_text, cluster_table, percent
 
@@ -40,7 +40,7 @@ def render(
     with charts.style():
         drawn = {
             "clusters": charts.clusters(model, view),
-            "comparison": charts.comparison(contrast),
+            "comparison": comparison.comparison(contrast),
             "history": charts.history(model),
             "cost": charts.cost(cost_against_k(model), model.k),
         }
@@ -65,7 +65,7 @@ def render(
         columns=columns or getattr(model, "columns", None),
         typical=typical,
         typical_columns=list(dict.fromkeys(name for _, row in typical for name in row)),
-        most_compared=charts.MOST_COMPARED,
+        most_compared=comparison.MOST_CLUSTERS,
         charts=drawn,
         centers_beyond=int((~view.in_view).sum()),
         share_beyond=model.weights[~view.in_view].sum() / model.weights.sum(),

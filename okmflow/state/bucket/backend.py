@@ -19,8 +19,8 @@ from okmflow.state.backend import (
 )
 from okmflow.state.bucket.head import CheckpointHead, HeadObject
 from okmflow.state.bucket.lease import Lease, refuse_unless_conditional
+from okmflow.state.bucket.rejects import BucketRejectLog
 from okmflow.state.bucket.segments import MOST_SEGMENTS, SegmentStack, decode, encode
-from okmflow.state.rejects import BucketRejectLog
 from okmflow.storage import FileChanged
 from okmflow.storage.objects import ObjectLocation
 

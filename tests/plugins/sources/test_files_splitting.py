@@ -42,7 +42,7 @@ JSON_LINES = [
 @pytest.fixture(autouse=True)
 def small_spans(monkeypatch):
     files = "okmflow_plugins.sources.files"
-    monkeypatch.setattr(f"{files}.planning.planner.SMALLEST_SPAN", 40)
+    monkeypatch.setattr(f"{files}.planning.splitting.SMALLEST_SPAN", 40)
     monkeypatch.setattr(f"{files}.reading.text_file._READ_BYTES", 50)
     monkeypatch.setattr("okmflow.formats.text.survey.SURVEY_BYTES", 100)
 

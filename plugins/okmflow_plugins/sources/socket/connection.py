@@ -4,7 +4,6 @@ Whatever the peer does ends here, so that it can harm no other connection.
 """
 
 import hmac
-import socket
 import ssl
 from codecs import BOM_UTF8
 from contextlib import suppress
@@ -16,14 +15,14 @@ from anyio.streams.tls import TLSStream
 
 from okmflow.formats import Ending
 from okmflow.plugin import Context, network_trouble
-from okmflow_plugins.sources.socket.endpoints import has_unread, tune
+from okmflow_plugins.sources.socket.endpoints import has_unread
 from okmflow_plugins.sources.socket.inbox import Inbox, IntakeOver, Sender
 from okmflow_plugins.sources.socket.options import MAX_TOKEN_BYTES
+from okmflow_plugins.sources.socket.wire import CHUNK_BYTES, Wire
 
 HANDSHAKE_SECONDS = 10.0
 FAREWELL_SECONDS = 0.5
 _BROKEN = (OSError, anyio.BrokenResourceError, anyio.EndOfStream)
-_CHUNK_BYTES = 128 << 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,54 +47,6 @@ def after_token(data: bytes, token: bytes) -> bytes | None:
     """What follows the first line, if that is the token. The comparison takes constant time."""
     line, _, rest = data.partition(b"\n")
     return rest if hmac.compare_digest(line.removeprefix(BOM_UTF8).strip(), token) else None
-
-
-class Wire(ByteStream):
-    """A connected socket as an anyio byte stream, which TLS can wrap.
-
-    It has no buffer: unread bytes stay with the system, whose flow control slows the sender.
-    """
-
-    def __init__(self, sock: socket.socket, inbox: Inbox) -> None:
-        tune(sock)
-        self.socket = sock
-        self._inbox = inbox
-        self._sending = anyio.Lock(fast_acquire=True)  # TLS also sends while it receives
-        self.at_end = False
-
-    async def receive(self, max_bytes: int = _CHUNK_BYTES) -> bytes:
-        await self._inbox.turn()
-        while True:
-            try:
-                chunk = self.socket.recv(max_bytes)
-            except BlockingIOError:
-                if self._inbox.next_take > anyio.current_time():
-                    await anyio.sleep_until(self._inbox.next_take)
-                else:
-                    await self._inbox.readable(self.socket)
-            else:
-                if not chunk:
-                    self.at_end = True
-                    raise anyio.EndOfStream
-                return chunk
-
-    async def send(self, item: bytes) -> None:
-        async with self._sending:
-            while item:
-                try:
-                    item = item[self.socket.send(item) :]
-                except BlockingIOError:
-                    await anyio.wait_writable(self.socket)
-
-    async def send_eof(self) -> None:
-        self.socket.shutdown(socket.SHUT_WR)
-
-    async def aclose(self) -> None:
-        # Closing over unread bytes sends a reset, which may overtake our last line.
-        with suppress(OSError):
-            await self.send_eof()
-            self.socket.recv(_CHUNK_BYTES)
-        self.socket.close()
 
 
 class Connection:
@@ -170,7 +121,7 @@ class Connection:
         inbox = self._setup.inbox
         try:
             while True:
-                inbox.put(self._sender, await self._stream.receive(_CHUNK_BYTES))
+                inbox.put(self._sender, await self._stream.receive(CHUNK_BYTES))
                 self.received = True
                 await inbox.room()
         except anyio.EndOfStream:

@@ -15,9 +15,10 @@ from anyio.abc import TaskGroup
 from okmflow.formats import Ending
 from okmflow.plugin import Changes, back_off, network_trouble
 from okmflow_plugins.sources.socket.address import Address
-from okmflow_plugins.sources.socket.connection import Connection, ConnectionSetup, Wire, after_token
+from okmflow_plugins.sources.socket.connection import Connection, ConnectionSetup, after_token
 from okmflow_plugins.sources.socket.endpoints import connected, dropped_by_system, has_unread
 from okmflow_plugins.sources.socket.inbox import IntakeOver, Sender
+from okmflow_plugins.sources.socket.wire import Wire
 
 log = logging.getLogger("okmflow")
 

@@ -286,7 +286,7 @@ def test_a_stalled_sink_slows_the_sender_and_loses_nothing(serve):
 def test_clients_that_stall_or_never_read_harm_no_other(serve, tmp_path, monkeypatch):
     # The smallest buffer there is, which a few unread acks fill.
     monkeypatch.setattr(
-        "okmflow_plugins.sources.socket.connection.tune",
+        "okmflow_plugins.sources.socket.wire.tune",
         lambda sock: (
             sock.setblocking(False),
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1),

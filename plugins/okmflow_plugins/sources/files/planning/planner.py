@@ -4,27 +4,19 @@ All that depends on more than one file is decided here and stored: identity, ord
 reading needs only the manifest, and gives the same rows wherever it is interrupted or carried out.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator
 
 from anyio import from_thread
 
-from okmflow.formats import Types
 from okmflow_plugins.sources.files.content import Stamp
 from okmflow_plugins.sources.files.local.rotation import oldest_first
 from okmflow_plugins.sources.files.messages import FILE_PROBLEMS, Messages
 from okmflow_plugins.sources.files.planning.inspection import Inspector
 from okmflow_plugins.sources.files.planning.scan import FileStore, ScanResult
-from okmflow_plugins.sources.files.reading.text_file import TextFile
+from okmflow_plugins.sources.files.planning.splitting import FileSplitter
 from okmflow_plugins.sources.files.settings import SourceSettings
 from okmflow_plugins.sources.files.shares import FileSplit
 from okmflow_plugins.sources.files.state.manifest import Manifest
-from okmflow_plugins.sources.files.state.record import TextSpan
-
-SMALLEST_SPAN = 8 << 20
-_MOST_SPANS = 256
-_LEAST_SHARE = 1 / 4  # of the plan; smaller files keep workers busy without the cost of a skim
-_DIVIDED_FORMATS = ("csv", "jsonl")  # for the others, skimming takes about as long as reading
 
 
 class Planner:
@@ -48,7 +40,9 @@ class Planner:
         planned = self._inspect(scan := self._store.identify())
         splits = list(self._splits(planned)) if planned else []
         if for_workers:
-            self._divide_largest(splits)
+            FileSplitter(
+                self._settings, self._manifest, self._messages, self._store
+            ).divide_largest(splits)
             splits = list(self._splits(planned))
         unread = {self._manifest.record(split.file_id).name for split in splits}
         self._store.conclude(scan, planned, unread)
@@ -112,45 +106,6 @@ class Planner:
             if not record.finished:
                 left = record.fingerprint.size - record.position.offset
                 yield FileSplit(file_id, None, max(left, 1))
-
-    def _divide_largest(self, splits: Sequence[FileSplit]) -> None:
-        """Into spans of text that workers can read side by side."""
-        # Mending a row, as `fail` asks the user to, would move the spans after it.
-        if self._settings.only or self._settings.options.on_bad_row == "fail":
-            return
-        least = max(2 * SMALLEST_SPAN, _LEAST_SHARE * sum(split.size for split in splits))
-        types = self._manifest.types
-        for split in splits:
-            if split.span is None and split.size > least:
-                with suppress(*FILE_PROBLEMS):  # whoever reads it whole will report them
-                    types = self._divide(split, types)
-
-    def _divide(self, split: FileSplit, types: Types) -> Types:
-        """Given the types at the file's start, returns those at its end.
-
-        Nothing in the middle of a file tells whether a quote is open there, or which header, line
-        number and types are in force. So it is skimmed once, and each span records them.
-        """
-        file_id, span_bytes = split.file_id, max(SMALLEST_SPAN, split.size // _MOST_SPANS)
-        record = self._manifest.record(file_id)
-        layout, origin = self._manifest.layout(record.layout), self._messages.shown(record.name)
-        position, end = record.position, record.fingerprint.size
-        starts, skipped = [(position, types)], 0
-        with self._store.reopen(record) as content:
-            file = TextFile(origin, content, record.fingerprint, self._settings)
-            if file.compression or layout.format not in _DIVIDED_FORMATS:
-                return types
-            for skimmed in file.skim(layout, types, position):
-                from_thread.check_cancelled()
-                position, types, skipped = skimmed.end, skimmed.types, skipped + skimmed.skipped
-                if starts[-1][0].offset + span_bytes <= position.offset <= end - span_bytes / 2:
-                    starts.append((position, types))
-        stops = [start.offset for start, _ in starts[1:]] + [end]
-        for (start, types_there), stop in zip(starts, stops, strict=True):
-            self._manifest.add_text_span(file_id, TextSpan(start, types_there, stop, end))
-        self._manifest.put(file_id, record._replace(position=position, finished=True, passed=None))
-        self._messages.skipped(origin, skipped)
-        return types
 
 
 def _by_path(name: str) -> list[str]:
