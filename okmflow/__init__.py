@@ -7,7 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from okmflow.errors import OkmflowError, PipelineError, RunError, StateLockedError
-from okmflow.lazy import lazy_name
 
 if TYPE_CHECKING:
     from okmflow.api import run, run_async
@@ -28,11 +27,22 @@ __all__ = [
     "run_async",
 ]
 
+_HOMES = {
+    "Exploration": "exploration.function",
+    "OnlineCluster": "cluster",
+    "Summary": "plugin",
+    "explore": "exploration.function",
+    "run": "api",
+    "run_async": "api",
+}
+
 
 def __getattr__(name: str) -> object:
     if name == "__version__":
         return import_module("importlib.metadata").version("okmflow")
-    return lazy_name(__name__, name)
+    if name in _HOMES:
+        return getattr(import_module(f"okmflow.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'okmflow' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -17,7 +17,6 @@ from okmflow.cli.messages import log
 from okmflow.cli.reading import inputs_of, literal, source_of
 from okmflow.errors import OkmflowError, PipelineError, Problem, problems_of
 from okmflow.spelling import is_punctuation, spelled_by
-from okmflow.storage import Location
 
 _FLAGS = {"k": "-k", "format_options": "--format-option", "text_model": "--text-model"} | {
     name: f"--{name}"
@@ -94,6 +93,7 @@ def _split(lists: Iterable[str]) -> list[str]:
 def file_sink(output: Path, source: dict[str, Any]) -> dict[str, Any]:
     """The sink for `-o`."""
     from okmflow.cli.outputs import prepare_output
+    from okmflow.storage import Location
 
     prepare_output(output, inputs_of(source))
     return {"type": "file", "name": "the output file", "path": literal(str(Location.of(output)))}

@@ -1,15 +1,19 @@
 """A pipeline that has passed validation."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from okmflow.config.shape import SECTIONS
 from okmflow.plugin import Component, Options
 from okmflow.plugin.registry import Registry
 from okmflow.storage import Location
-from okmflow.tables import Where
+
+if TYPE_CHECKING:
+    from okmflow.tables import Where
 
 
 @dataclass(frozen=True)

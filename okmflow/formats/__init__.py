@@ -11,10 +11,8 @@ All of this blocks, so call it from a worker thread.
 Names are imported on first use, so that checking a sink's options does not load pyarrow.
 """
 
-from functools import partial
-from typing import TYPE_CHECKING
-
-from okmflow.lazy import lazy_name
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from okmflow.formats.arrow.widening import GrowingSchema
@@ -61,5 +59,28 @@ __all__ = [
     "skim",
 ]
 
+_NAMES_IN = {
+    "arrow.widening": ("GrowingSchema",),
+    "contract": ("Encoder", "Format", "Output"),
+    "identification": ("identify",),
+    "line_format": ("LineFormat",),
+    "options": ("FormatOptions", "WriteOptions"),
+    "parquet.segments": ("ParquetSegments", "ParquetSegmentWriter"),
+    "random_access": ("RandomAccessFormat", "RowGroups"),
+    "text.detection": ("detect",),
+    "text.layout": ("Layout", "Position"),
+    "text.limits": ("Unreadable",),
+    "text.options": ("ReadOptions", "StreamOptions"),
+    "text.reader": ("ParsedBatch", "Reader"),
+    "text.streams": ("Ending", "StreamGroup"),
+    "text.survey": ("Survey", "skim"),
+    "text.types": ("Types",),
+}
+
 if not TYPE_CHECKING:
-    __getattr__ = partial(lazy_name, __name__)
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _NAMES_IN.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

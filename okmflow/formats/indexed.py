@@ -1,15 +1,18 @@
 """What the built-in formats of whole files share."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import BinaryIO
-
-import pyarrow as pa
+from typing import TYPE_CHECKING, BinaryIO
 
 from okmflow.formats.random_access import RandomAccessFormat, RowGroups
 from okmflow.formats.text.options import ReadOptions
 from okmflow.plugin import Reject
 from okmflow.plugin.contracts import OptionsT
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _MOST_GROUPS = 32  # the file is opened anew for each
 
@@ -28,6 +31,8 @@ class IndexedFormat(RandomAccessFormat[OptionsT]):
         """Import the reader here: every run loads each format's class, and few need more."""
 
     def read(self, file: BinaryIO) -> Iterator[pa.RecordBatch | Reject]:
+        import pyarrow as pa
+
         source = pa.PythonFile(file, "r")
         groups = self.open(source, self.open(source, "").memo())
         for group in range(groups.count):

@@ -4,10 +4,8 @@ It knows Arrow, and nothing of files or runs. Start at `find_column` and `to_num
 Names are imported on first use, so that printing an error does not load pyarrow.
 """
 
-from functools import partial
-from typing import TYPE_CHECKING
-
-from okmflow.lazy import lazy_name
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from okmflow.tables.columns import (
@@ -45,5 +43,20 @@ __all__ = [
     "to_vectors",
 ]
 
+_MODULES = (
+    "text",
+    "where",
+    "constants",
+    "columns",
+    "numbers",
+    "ids",
+    "vectors",
+)  # the lightest first
+
 if not TYPE_CHECKING:
-    __getattr__ = partial(lazy_name, __name__)
+
+    def __getattr__(name: str) -> Any:
+        for module in _MODULES if name in __all__ else ():
+            if name in (names := vars(import_module(f"{__name__}.{module}"))):
+                return names[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

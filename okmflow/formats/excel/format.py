@@ -1,6 +1,8 @@
 """Excel workbooks as a registered format."""
 
-import pyarrow as pa
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from okmflow.errors import missing_extra
 from okmflow.formats.indexed import IndexedFormat
@@ -8,6 +10,9 @@ from okmflow.formats.random_access import RowGroups
 from okmflow.formats.text.limits import Unreadable
 from okmflow.formats.zip.format import OFFICE_PARTS, ZipFormat, first_entry
 from okmflow.plugin import hookimpl
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 class ExcelFormat(IndexedFormat):

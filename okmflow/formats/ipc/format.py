@@ -1,10 +1,15 @@
 """Arrow IPC as a registered format."""
 
-import pyarrow as pa
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from okmflow.formats.indexed import IndexedFormat
 from okmflow.formats.random_access import RowGroups
 from okmflow.plugin import hookimpl
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 class ArrowFormat(IndexedFormat):

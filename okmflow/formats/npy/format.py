@@ -1,14 +1,18 @@
 """NumPy's two kinds of file as registered formats."""
 
-from typing import Any
+from __future__ import annotations
 
-import pyarrow as pa
+from typing import TYPE_CHECKING, Any
+
 from pydantic import Field
 
 from okmflow.formats.indexed import IndexedFormat
 from okmflow.formats.random_access import RowGroups
 from okmflow.formats.zip.format import ZipFormat, first_entry
 from okmflow.plugin import Options, hookimpl
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 class NpyOptions(Options):

@@ -1,10 +1,15 @@
 """A ZIP archive of tables as a registered format."""
 
-import pyarrow as pa
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from okmflow.formats.indexed import IndexedFormat
 from okmflow.formats.random_access import RowGroups
 from okmflow.plugin import hookimpl
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 OFFICE_PARTS = (b"[Content_Types].xml", b"_rels/", b"docProps/", b"xl/", b"customXml/")
 """An Office file is an archive too, and begins with one of these."""

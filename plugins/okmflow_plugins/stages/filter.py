@@ -1,11 +1,17 @@
 """The `filter` stage."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import anyio.to_thread
-import pyarrow as pa
 from pydantic import Field
 
 from okmflow.plugin import Options, Stage, hookimpl
 from okmflow.tables import ColumnLookup, Where
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 class FilterOptions(Options):

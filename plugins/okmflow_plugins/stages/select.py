@@ -1,10 +1,16 @@
 """The `select` stage."""
 
-import pyarrow as pa
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from pydantic import Field
 
 from okmflow.plugin import Options, Stage, hookimpl
 from okmflow.tables import ColumnLookup, select_columns
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 class SelectOptions(Options):

@@ -1,13 +1,15 @@
 """The sink: `write` fills the outbox, the checkpoint commits it, and `serve` empties it."""
 
+from __future__ import annotations
+
 import logging
 import math
 import time
 from functools import partial
 from http import HTTPStatus
+from typing import TYPE_CHECKING
 
 import anyio
-import pyarrow as pa
 
 from okmflow.plugin import Changes, Context, Entries, Reject, RunError, Sink, back_off
 from okmflow_plugins.sinks.webhook import columns, throttle
@@ -19,6 +21,9 @@ from okmflow_plugins.sinks.webhook.outbox import Message, Outbox, is_outbox_entr
 from okmflow_plugins.sinks.webhook.receiver import Attempt, Disposition, Receiver
 from okmflow_plugins.sinks.webhook.refusals import Refusal, Refusals
 from okmflow_plugins.sinks.webhook.rows import JsonRows
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 log = logging.getLogger("okmflow")
 
